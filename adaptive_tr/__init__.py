@@ -1,0 +1,20 @@
+"""Adaptive trust-region algorithms on arrays. Use them through `pyomo_tr` or `casadi_tr`."""
+
+from adaptive_tr import acceptance, hessian, radius, subproblem
+from adaptive_tr.methods import METHODS, Method
+from adaptive_tr.model import Model, Trial
+from adaptive_tr.result import Iterate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "METHODS",
+    "Iterate",
+    "Method",
+    "Model",
+    "Trial",
+    "acceptance",
+    "hessian",
+    "radius",
+    "subproblem",
+]

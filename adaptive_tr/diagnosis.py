@@ -1,0 +1,79 @@
+"""Messages that name the cause of a failure."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from adaptive_tr.arrays import Vector, largest
+from adaptive_tr.evaluation import Point
+from adaptive_tr.problem import Names, listing
+from adaptive_tr.result import Outcome, Status
+
+_RUNAWAY = 1e20
+_BOTTOMLESS = -1e100
+
+
+def divergence(point: Point, start: Point, names: Names) -> Outcome | None:
+    size = largest(point.x)
+    if point.objective >= start.objective or size <= _RUNAWAY and point.objective > _BOTTOMLESS:
+        return None
+    if size <= 1e3 * largest(start.x) and point.objective > _BOTTOMLESS:
+        return None  # the model's own units are that large
+    return unbounded(point.x, np.abs(point.x - start.x), names)
+
+
+def unbounded(x: Vector, travel: Vector, names: Names) -> Outcome:
+    order = np.argsort(-travel, kind="stable")
+    runaway = order[travel[order] >= 1e-6 * travel.max()]
+    which = listing(runaway, lambda k: f"{names.variable(k)} = {x[k]:.3g}")
+    return Outcome(
+        Status.UNBOUNDED,
+        f"Unbounded: the objective keeps improving as these variables run away: {which}. "
+        "Bound them, or check the objective's sense and signs.",
+    )
+
+
+def undefined(point: Point, names: Names) -> str:
+    """What has no value, or else no derivative, at this point; empty if all is well."""
+    outputs = np.flatnonzero(~np.isfinite(np.r_[point.objective, point.constraints]))
+    lacks = "is undefined"
+    if not outputs.size:
+        lacks, jacobian = "has no finite derivative", point.jacobian
+        outputs = 1 + np.unique(jacobian.pattern.rows[~np.isfinite(jacobian.values)])
+        if not np.isfinite(point.gradient).all():
+            outputs = np.r_[0, outputs]
+    if not outputs.size:
+        return ""
+    first = int(outputs[0])
+    cause = point.evaluator.functions.explain_undefined(point.x, first, names)
+    others = f" (and so for {len(outputs) - 1} more)" if len(outputs) > 1 else ""
+    return f"{names.output(first)}{': ' if cause else ''}{cause} {lacks}{others}"
+
+
+def stall(point: Point, refused: Point | None, error: float, names: Names) -> Outcome:
+    """Why no step is possible from `point`; `refused` is the last trial point."""
+    if refused and refused.objective == -math.inf:
+        return unbounded(point.x, np.abs(refused.x - point.x), names)
+    if refused and (cause := undefined(refused, names)):
+        advice = f"Just beyond this point, {cause}. Add a bound that keeps it defined."
+    else:
+        advice = kink_advice(point, names) or (
+            "The model may be badly scaled, noisy or have wrong derivatives here: "
+            "rescale it, try another start, or raise tol."
+        )
+    return Outcome(
+        Status.STALLED, f"No progress is possible, with an optimality error of {error:.1e}. {advice}"
+    )
+
+
+def kink_advice(point: Point, names: Names) -> str:
+    kinks = point.evaluator.functions.kinks(point.x)
+    if not kinks:
+        return ""
+    which = listing(np.arange(len(kinks)), lambda k: f"{kinks[k][1]} in {names.output(kinks[k][0])}")
+    return (
+        f"The model is nonsmooth: {which}. Smooth that, or state it with constraints "
+        "(for abs(e), a variable t with t >= e and t >= -e)."
+    )

@@ -1,0 +1,37 @@
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+
+from adaptive_tr.arrays import Vector
+from adaptive_tr.box import Box
+from adaptive_tr.evaluation import Point
+from adaptive_tr.linalg.matrices import Matrix
+from adaptive_tr.model import Model, Trial
+
+
+class Hessian:
+    """Supplies B. Each solve works on its own shallow copy, so `start` may set any state."""
+
+    # "scalar", "definite", "conic" or "general": decides which subproblem solvers fit.
+    form: ClassVar[str] = "general"
+    needs_second_derivatives: ClassVar[bool] = False
+
+    def start(self, point: Point, box: Box) -> None:
+        """Called once, at the initial point."""
+
+    def matrix(self, point: Point) -> Matrix:
+        raise NotImplementedError
+
+    def model(self, point: Point) -> Model:
+        return Model(finite_gradient(point), self.matrix(point))
+
+    def update(self, trial: Trial) -> None:
+        """Called after each accepted step."""
+
+
+def finite_gradient(point: Point) -> Vector:
+    """An infinite slope occurs only where a bound holds the variable, and has no part in a step."""
+    finite = np.isfinite(point.gradient)
+    return point.gradient if finite.all() else np.where(finite, point.gradient, 0.0)

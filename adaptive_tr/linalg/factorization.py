@@ -1,0 +1,198 @@
+"""Symmetric LDLᵀ factorizations with inertia, each from the library that suits the pattern."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Protocol
+
+import feral
+import numpy as np
+import qdldl
+import scipy.sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from adaptive_tr.arrays import Index, Vector
+from adaptive_tr.linalg.sparse import Pattern, Sparse
+
+# Where each library is the fastest; docs/architecture.md has the measurements.
+_DENSE_UP_TO_SIZE = 100
+_DENSE_FROM_FILL = 0.15
+_UNPIVOTED_FROM_SIZE = 1000
+_UNPIVOTED_UP_TO_WIDTH = 64
+
+
+class Stopwatch:
+    seconds = 0.0
+
+
+factorization_time: ContextVar[Stopwatch | None] = ContextVar("factorization_time", default=None)
+
+
+@contextmanager
+def timed() -> Iterator[None]:
+    """Charge the enclosed work to the running solve's factorization time."""
+    started = time.perf_counter()
+    yield
+    if watch := factorization_time.get():
+        watch.seconds += time.perf_counter() - started
+
+
+class _Library(Protocol):
+    def factor(self, values: Vector) -> int | None:
+        """The number of negative eigenvalues, or None for a singular matrix."""
+
+    def solve(self, right_side: Vector) -> Vector: ...
+
+
+class _Lapack:
+    """Dense Bunch-Kaufman."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.size = pattern.shape[0]
+        self.positions = pattern.rows * self.size + pattern.cols
+
+    def factor(self, values: Vector) -> int | None:
+        matrix = np.zeros(self.size * self.size)
+        matrix[self.positions] = values
+        lower = matrix.reshape(self.size, self.size).T
+        self.factors, self.pivots, info = lapack.dsytrf(lower, 1, 32 * self.size, 1)
+        if info:
+            return None
+        single = self.pivots > 0
+        # Each 2 x 2 pivot has one eigenvalue of each sign.
+        pairs = (self.size - np.count_nonzero(single)) // 2
+        return int(np.count_nonzero(self.factors.diagonal()[single] < 0) + pairs)
+
+    def solve(self, right_side: Vector) -> Vector:
+        return np.asarray(lapack.dsytrs(self.factors, self.pivots, right_side, 1)[0])
+
+
+class _Qdldl:
+    """Sparse, without pivoting: the fastest where there is little fill."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.upper = pattern.to_scipy(np.arange(1.0, pattern.rows.size + 1)).tocsc()
+        self.order = self.upper.data.astype(np.int64) - 1
+        self.solver: Any = None
+
+    def factor(self, values: Vector) -> int | None:
+        np.take(values, self.order, out=self.upper.data)
+        if self.solver is not None:
+            self.solver.update(self.upper, upper=True)
+        else:
+            try:
+                self.solver = qdldl.Solver(self.upper, upper=True)
+            except (RuntimeError, ValueError):
+                return None
+        # `update` reports nothing when it stops at a zero pivot.
+        pivots = self.solver.factors()[1]
+        if not (pivots.all() and np.isfinite(pivots).all()):
+            return None
+        return int(np.count_nonzero(pivots < 0))
+
+    def solve(self, right_side: Vector) -> Vector:
+        return np.asarray(self.solver.solve(right_side))
+
+
+class _Feral:
+    """Sparse multifrontal, with pivoting."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        size = pattern.shape[0]
+        self.matrix = feral.CscMatrix(size, pattern.starts, pattern.cols, np.ones(pattern.cols.size))
+        self.solver = feral.Solver(parallel=size > 10_000, scaling="infnorm", ordering="amf")
+
+    def factor(self, values: Vector) -> int | None:
+        self.matrix.set_values(values)
+        try:
+            status, inertia = self.solver.factor(self.matrix)
+        except feral.FeralError:
+            return None
+        if status != feral.FactorStatus.SUCCESS or inertia.n_zero:
+            return None
+        return int(inertia.n_neg)
+
+    def solve(self, right_side: Vector) -> Vector:
+        return np.asarray(self.solver.solve(right_side))
+
+
+class SymmetricPattern(Pattern):
+    """The upper triangle of a symmetric matrix, diagonal included, analysed once.
+
+    It holds the factorization's workspace, so it serves one solve at a time.
+    """
+
+    def __init__(self, size: int, rows: Index, cols: Index, needs_pivoting: bool = False) -> None:
+        every = np.arange(size)
+        super().__init__(
+            (size, size),
+            np.concatenate([np.minimum(rows, cols), every]),
+            np.concatenate([np.maximum(rows, cols), every]),
+        )
+        self.diagonal_slots: Index = self.starts[:-1]
+        self.needs_pivoting = needs_pivoting
+        self._library: _Library | None = None
+        self._factored: Vector | None = None
+
+    def dot(self, triangle: Sparse, vector: Vector) -> Vector:
+        diagonal = triangle.values[self.diagonal_slots]
+        return triangle.dot(vector) + triangle.transposed_dot(vector) - diagonal * vector
+
+    def factor(self, values: Vector) -> int | None:
+        """The number of negative eigenvalues, or None if the matrix is singular or not finite."""
+        if not np.isfinite(values).all():
+            return None
+        with timed():
+            if self._library is None:
+                self._library = self._choose_library()
+            self._factored = values
+            return self._library.factor(values)
+
+    def solve(self, values: Vector, right_side: Vector) -> Vector:
+        """Solve with `values`, which are factored again only if others have been since."""
+        if values is not self._factored and self.factor(values) is None:
+            return np.full(right_side.size, np.nan)
+        assert self._library is not None
+        with timed():
+            return self._library.solve(right_side)
+
+    def start_pivoting(self) -> bool:
+        """Give up speed for stability. False if there is none to gain."""
+        if not isinstance(self._library, _Qdldl):
+            return False
+        self._library, self._factored = _Feral(self), None
+        return True
+
+    def reset(self) -> None:
+        """Undo `start_pivoting`, so that one solve's steps do not depend on the one before."""
+        if isinstance(self._library, _Feral) and self._is_light:
+            self._library = self._factored = None
+
+    _is_light = False
+
+    def _choose_library(self) -> _Library:
+        size = self.shape[0]
+        if size <= _DENSE_UP_TO_SIZE or 2 * self.rows.size > _DENSE_FROM_FILL * size * size:
+            return _Lapack(self)
+        if size >= _UNPIVOTED_FROM_SIZE and not self.needs_pivoting:
+            self._is_light = self._envelope_width() <= _UNPIVOTED_UP_TO_WIDTH
+        return _Qdldl(self) if self._is_light else _Feral(self)
+
+    def _envelope_width(self) -> float:
+        """A cheap bound on the fill per row: the mean width after a bandwidth-reducing ordering."""
+        size = self.shape[0]
+        degrees = np.bincount(self.rows, minlength=size) + np.bincount(self.cols, minlength=size)
+        # A dense row is eliminated last and adds one entry to every other row.
+        dense = degrees > 10 * np.sqrt(size)
+        kept = ~(dense[self.rows] | dense[self.cols])
+        rows, cols = self.rows[kept], self.cols[kept]
+        graph = scipy.sparse.csr_matrix((np.ones(rows.size, np.int8), (rows, cols)), self.shape)
+        place = np.empty(size, np.int64)
+        place[reverse_cuthill_mckee(graph)] = np.arange(size)
+        widths = np.zeros(size, np.int64)
+        np.maximum.at(widths, np.maximum(place[rows], place[cols]), np.abs(place[rows] - place[cols]))
+        return float(widths.mean() + np.count_nonzero(dense))

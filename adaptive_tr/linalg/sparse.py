@@ -1,0 +1,92 @@
+"""Sparse matrices whose pattern is fixed, so that only their values change in a solve."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from adaptive_tr.arrays import Index, Vector, sum_by
+
+# Below this many entries, making a SciPy matrix costs more than its faster products save.
+_SCIPY_FROM_ENTRIES = 4000
+
+
+class Pattern:
+    """The distinct positions among `(rows, cols)`, in row-major order."""
+
+    def __init__(self, shape: tuple[int, int], rows: Index, cols: Index) -> None:
+        self.shape = shape
+        width = max(shape[1], 1)
+        keys = np.asarray(rows, np.int64) * width + np.asarray(cols, np.int64)
+        # A stable sort is a merge sort, and the keys usually come as a few sorted runs.
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        is_new = np.ones(keys.size, bool)
+        is_new[1:] = keys[1:] != keys[:-1]
+        self.slots: Index = np.empty(keys.size, np.int64)
+        self.slots[order] = np.cumsum(is_new) - 1
+        self.rows, self.cols = np.divmod(keys[is_new], width)
+        self.starts: Index = np.searchsorted(self.rows, np.arange(shape[0] + 1))
+
+    def assemble(self, entries: Vector) -> Vector:
+        """Sum entries, given in the order of the constructor's positions, into this pattern."""
+        return sum_by(self.slots[: entries.size], entries, self.rows.size)
+
+    def to_scipy(self, values: Vector) -> Any:
+        return scipy.sparse.csr_matrix((values, *self._compact_indices), shape=self.shape)
+
+    def values_of(self, matrix: Any) -> Vector:
+        """The entries of a SciPy matrix that lies within this pattern."""
+        matrix = matrix.tocsr()
+        matrix.sort_indices()
+        if matrix.nnz == self.rows.size:
+            return np.asarray(matrix.data)
+        entries = matrix.tocoo()
+        values = np.zeros(self.rows.size)
+        keys = entries.row.astype(np.int64) * self.shape[1] + entries.col
+        values[np.searchsorted(self.rows * self.shape[1] + self.cols, keys)] = entries.data
+        return values
+
+    @cached_property
+    def _compact_indices(self) -> tuple[Index, Index]:
+        # SciPy would otherwise convert them for every matrix.
+        return self.cols.astype(np.int32), self.starts.astype(np.int32)
+
+
+class Sparse:
+    """A rectangular matrix: values on a `Pattern`."""
+
+    def __init__(self, pattern: Pattern, values: Vector) -> None:
+        self.pattern, self.values = pattern, values
+
+    def dot(self, vector: Vector) -> Vector:
+        pattern = self.pattern
+        if self.values.size < _SCIPY_FROM_ENTRIES:
+            return sum_by(pattern.rows, self.values * vector[pattern.cols], pattern.shape[0])
+        return np.asarray(self.scipy @ vector)
+
+    def transposed_dot(self, vector: Vector) -> Vector:
+        pattern = self.pattern
+        if self.values.size < _SCIPY_FROM_ENTRIES:
+            return sum_by(pattern.cols, self.values * vector[pattern.rows], pattern.shape[1])
+        return np.asarray(self._transposed @ vector)
+
+    def __abs__(self) -> Sparse:
+        return Sparse(self.pattern, np.abs(self.values))
+
+    def row_sizes(self) -> Vector:
+        """The largest magnitude in each row."""
+        sizes = np.zeros(self.pattern.shape[0])
+        np.maximum.at(sizes, self.pattern.rows, np.abs(self.values))
+        return sizes
+
+    @cached_property
+    def scipy(self) -> Any:
+        return self.pattern.to_scipy(self.values)
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.scipy.T

@@ -1,0 +1,119 @@
+"""The parts by name, the user's own parts, and which parts go together."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from adaptive_tr import acceptance, hessian, radius, subproblem
+from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY
+from adaptive_tr.linalg.matrices import DENSE_LIMIT
+from adaptive_tr.methods import Method
+from adaptive_tr.model import Model, Trial
+
+NAMED: Mapping[str, Mapping[str, Any]] = {
+    "hessian": {
+        "switching": hessian.SwitchingHessian(),
+        "exact": hessian.ExactHessian(),
+        "shifted": hessian.ShiftedHessian(),
+        "finite_differences": hessian.FiniteDifferences(),
+        "bfgs": hessian.BFGS(),
+        "lbfgs": hessian.BFGS(memory=DEFAULT_MEMORY),
+        "mbfgs": hessian.ModifiedBFGS(),
+        "lmbfgs": hessian.ModifiedBFGS(memory=DEFAULT_MEMORY),
+        "conic": hessian.ConicBFGS(),
+        "lconic": hessian.ConicBFGS(memory=DEFAULT_MEMORY),
+        "biglari": hessian.BiglariScalar(),
+        "wei": hessian.WeiScalar(),
+        "identity": hessian.Identity(),
+    },
+    "subproblem": {
+        "exact": subproblem.NearlyExact(),
+        "steihaug": subproblem.SteihaugCG(),
+        "closed_form": subproblem.ClosedForm(),
+        "dogleg": subproblem.ConicDogleg(),
+    },
+    "acceptance": {
+        "monotone": acceptance.Monotone(),
+        "maximum": acceptance.WindowedMaximum(),
+        "blend": acceptance.Blend(),
+        "average": acceptance.WeightedAverage(),
+        "filter": acceptance.GradientFilter(),
+    },
+    "radius": {
+        "adaptive": radius.AdaptiveRadius(),
+        "l_function": radius.LFunction(),
+        "r_function": radius.RFunction(),
+        "lambda_function": radius.LambdaFunction(),
+        "step_function": radius.StepFunction(),
+        "zhao": radius.ZhaoRadius(),
+        "classic": radius.ClassicRadius(),
+        "doubling": radius.DoublingRadius(),
+        "saeidian": radius.SaeidianRadius(),
+        "kamandi": radius.KamandiRadius(),
+        "shi_guo": radius.ShiGuoRadius(),
+        "zhang": radius.ZhangRadius(),
+    },
+}
+
+BASES: Mapping[str, type] = {
+    "hessian": hessian.Hessian,
+    "subproblem": subproblem.Subproblem,
+    "acceptance": acceptance.Acceptance,
+    "radius": radius.RadiusRule,
+}
+
+
+class _RadiusFunction(radius.RadiusRule):
+    def __init__(self, function: Callable[[Trial, Model], float]) -> None:
+        self.function = function
+
+    def update(self, trial: Trial, model: Model) -> float:
+        return self.function(trial, model)
+
+
+def own_part(kind: str, part: Any) -> Any:
+    """The user's object as a part of this kind."""
+    base = BASES[kind]
+    if isinstance(part, type) and issubclass(part, base):
+        part = part()
+    if isinstance(part, base):
+        return part
+    if kind == "radius" and callable(part) and not isinstance(part, type):
+        return _RadiusFunction(part)
+    raise ValueError(f"expected a name or an instance of adaptive_tr.{kind}.{base.__name__}")
+
+
+def parameters(part: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(part)] if dataclasses.is_dataclass(part) else []
+
+
+def check_pairing(method: Method) -> None:
+    form, solver = method.hessian.form, method.subproblem
+    if form not in solver.forms:
+        fitting = [name for name, other in NAMED["subproblem"].items() if form in other.forms]
+        raise ValueError(
+            f"The subproblem solver {type(solver).__name__} does not go with the Hessian "
+            f"{type(method.hessian).__name__}: it {solver.limitation}. "
+            f"Set subproblem to one of {', '.join(fitting)}."
+        )
+
+
+def fit_to_memory(method: Method, size: int, is_explicit: bool, note: Callable[[str], None]) -> Method:
+    """Switch a method's dense Hessian that would not fit to limited memory; refuse the user's own."""
+    dense = method.hessian
+    if not isinstance(dense, hessian.BFGS) or dense.memory or size <= DENSE_LIMIT:
+        return method
+    limited = copy.copy(dense)
+    limited.memory = DEFAULT_MEMORY
+    cost = f"A dense Hessian of {size:,} variables needs {8e-9 * size * size:.1f} GB"
+    if is_explicit:
+        name = next((name for name, part in NAMED["hessian"].items() if part == limited), "lbfgs")
+        raise ValueError(
+            f"{cost}, and the limit is {DENSE_LIMIT:,} variables. "
+            f'Use the limited-memory form, hessian="{name}".'
+        )
+    note(f"{cost}, so its limited-memory form ({DEFAULT_MEMORY} steps) is used.")
+    return dataclasses.replace(method, hessian=limited)

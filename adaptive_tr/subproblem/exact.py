@@ -1,0 +1,123 @@
+"""The nearly exact step, for indefinite matrices and the hard case too."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from adaptive_tr.arrays import EPSILON, Vector, generic_vector, norm
+from adaptive_tr.linalg.krylov import Subspace
+from adaptive_tr.linalg.matrices import SMALL, LinearMap
+from adaptive_tr.model import Model
+from adaptive_tr.subproblem.base import StepForRadius, Subproblem
+from adaptive_tr.subproblem.steihaug import SteihaugCG
+
+
+@dataclass
+class NearlyExact(Subproblem):
+    """Newton's step if it fits; else the minimiser on the boundary, from the same factorization.
+
+    A small matrix is diagonalised. For a large one, the factorization builds a subspace, which
+    grows until the step's relative residual is `accuracy` and then serves every radius.
+    Without a matrix to factor, the steps are conjugate gradients'.
+    """
+
+    accuracy: float = 1e-6
+    subspace_size: int = 40
+
+    def prepare(self, model: Model) -> StepForRadius:
+        if not model.matrix.can_factor:
+            return SteihaugCG(forcing=0.1).prepare(model)
+        return _Steps(model, self).solve
+
+
+class _Steps:
+    def __init__(self, model: Model, settings: NearlyExact) -> None:
+        self.model, self.settings = model, settings
+        self.newton = -model.inverse(model.gradient) if model.inverse else None
+
+    def solve(self, radius: float) -> Vector:
+        if self.newton is not None and norm(self.newton) <= radius:
+            return self.newton
+        return self.boundary_step(radius)
+
+    @cached_property
+    def boundary_step(self) -> StepForRadius:
+        model = self.model
+        if model.matrix.size <= SMALL:
+            solve = diagonalised(model.matrix.dense(), model.gradient)
+            return lambda radius: solve(radius)[0]
+        inverse = model.shifted_inverse or (lambda vector: vector)
+        space = Subspace(model.matrix.dot, model.matrix.size, self.settings.subspace_size)
+        space.add(model.gradient)
+        space.add(inverse(model.gradient) if self.newton is None else self.newton)
+        if self.newton is None:
+            add_lowest_curvature(space, inverse)
+        accuracy = self.settings.accuracy
+        return lambda radius: subspace_step(space, model.gradient, radius, inverse, accuracy)[0]
+
+
+def add_lowest_curvature(space: Subspace, inverse: LinearMap, steps: int = 3) -> None:
+    """Inverse iteration, for the hard case: a direction of descent that the gradient lacks."""
+    vector = generic_vector(space.basis.shape[1])
+    for _ in range(steps):
+        vector = inverse(vector)
+        vector /= norm(vector) or 1.0
+    space.add(vector)
+
+
+def subspace_step(
+    space: Subspace, gradient: Vector, radius: float, inverse: LinearMap, accuracy: float
+) -> tuple[Vector, float]:
+    """Davidson's method on (B + λI)·d = −g: the step and λ."""
+    if not space.count:
+        return np.zeros(gradient.size), 0.0
+    while True:
+        weights, multiplier = diagonalised(space.projection, space.basis @ gradient)(radius)
+        step = weights @ space.basis
+        residual = gradient + weights @ space.images + multiplier * step
+        if norm(residual) <= accuracy * (norm(gradient) + multiplier * radius):
+            return step, multiplier
+        # The inverse resolves the low end of the spectrum, and the residual the high end.
+        if not any([space.add(inverse(residual)), space.add(residual)]):
+            return step, multiplier
+
+
+def diagonalised(matrix: Vector, gradient: Vector) -> Callable[[float], tuple[Vector, float]]:
+    """A function from the radius to the exact step and its multiplier λ."""
+    values, vectors = np.linalg.eigh(matrix)
+    slopes = gradient @ vectors
+    # An eigenvalue that is negative only by rounding must not draw the step to the boundary.
+    noise = 4 * EPSILON * (np.abs(vectors) * (np.abs(matrix) @ np.abs(vectors))).sum(axis=0)
+    values = np.where(np.abs(values) < noise, noise, values)
+
+    def solve(radius: float) -> tuple[Vector, float]:
+        weights, multiplier = _secular(values, slopes / radius)
+        return radius * (vectors @ weights), multiplier
+
+    return solve
+
+
+def _secular(values: Vector, slopes: Vector) -> tuple[Vector, float]:
+    """Minimise slopesᵀw + ½·Σ values·w² over ‖w‖ ≤ 1 (Moré and Sorensen 1983)."""
+    lowest = int(values.argmin())
+    floor = max(0.0, -float(values[lowest]))
+    # λ is floor + excess; keeping them apart resolves the nearly hard case.
+    gaps = np.where(slopes == 0, 1.0, values + floor)
+    excess = max(0.0, float((np.abs(slopes) - gaps).max()))
+    for _ in range(100):
+        weights = -slopes / (gaps + excess)
+        length = norm(weights)
+        if not length > 1 + 1e-12:
+            break
+        # Newton's method on 1/‖w‖ rises to the root from below.
+        excess += (length - 1) * length * length / float(weights @ (weights / (gaps + excess)))
+    if length > 1:
+        weights /= length
+    elif floor and not excess:
+        weights[lowest] = math.sqrt(1 - length * length)  # the hard case
+    return weights, floor + excess

@@ -1,0 +1,1 @@
+"""Benchmarks against other solvers; docs/benchmarks.md has the commands and the figures."""

@@ -1,0 +1,110 @@
+"""Us and our peers, behind one call. Times include all set-up and none of building the model."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+
+import casadi_tr
+import pyomo_tr  # noqa: F401
+
+Run = dict[str, Any]
+QUIET_IPOPT = {"print_time": False, "show_eval_warnings": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+PYOMO_SOLVERS = ("pyomo", "pounce")
+_GRADIENT_TOLERANCE = 1e-6  # for the peers that solve only unconstrained problems
+
+
+def _from_stats(stats: Mapping[str, Any]) -> Run:
+    return {
+        "success": stats["success"],
+        "gradients": stats["n_call_nlp_grad_f"],
+        "steps": stats.get("iter_count", 0),
+        "message": stats.get("message", stats["return_status"]),
+        "split": {key[7:]: value for key, value in stats.items() if key.startswith("t_wall_")},
+    }
+
+
+def run_casadi(name: str, nlp: Any, arguments: Mapping[str, Any], options: Mapping[str, Any]) -> Run:
+    if name in ("tru", "scipy"):
+        return _run_unconstrained(name, nlp, arguments["x0"])
+    ours = {"adaptive_tr": {"print_level": 0} | dict(options)}
+    plugin, settings = ("ipopt", QUIET_IPOPT) if name == "ipopt" else ("adaptive_tr", ours)
+    started = time.perf_counter()
+    solver = casadi_tr.nlpsol("solver", plugin, nlp, settings)
+    solution = solver(**arguments)
+    seconds = time.perf_counter() - started
+    answer = {key: solution[key].full().ravel() for key in ("x", "lam_g")}
+    return _from_stats(solver.stats()) | answer | {"seconds": seconds, "objective": float(solution["f"])}
+
+
+def run_pyomo(name: str, model: Any, options: Mapping[str, Any], duals: bool = True) -> Run:
+    """The model has one objective `f`; its constraints `c` are indexed by row if `duals`."""
+    if name == "pounce":
+        import pyomo_pounce  # noqa: F401
+    if duals:
+        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solver = pyo.SolverFactory("pounce" if name == "pounce" else "adaptive_tr")
+    solver.version()  # loads the solver's libraries, which is no part of the wait for one model
+    started = time.perf_counter()
+    results = solver.solve(model, options=options if name == "pyomo" else {})
+    run: Run = {"seconds": time.perf_counter() - started, "success": pyo.check_optimal_termination(results)}
+    run |= _from_stats(solver.stats()) if name == "pyomo" else {}
+    sense = 1 if model.f.sense == pyo.minimize else -1
+    run["x"] = np.array([variable.value for variable in model.component_data_objects(pyo.Var)], float)
+    run["objective"] = sense * pyo.value(model.f)
+    if duals:
+        run["lam_g"] = np.zeros(len(model.c.index_set()))
+        for row, constraint in model.c.items():
+            run["lam_g"][row] = -sense * model.dual.get(constraint, 0.0)
+    return run
+
+
+def _run_unconstrained(name: str, nlp: Any, start: Any) -> Run:
+    started = time.perf_counter()
+    x, vector = nlp["x"], type(nlp["x"]).sym("vector", nlp["x"].numel())
+    slope, gradients = ca.gradient(nlp["f"], x), set()
+
+    def numeric(inputs: list[Any], output: Any) -> Callable[..., Any]:
+        function = ca.Function("peer", inputs, [ca.densify(output)])
+        return lambda *values: np.array(function(*values).nonzeros())
+
+    value, raw_gradient = numeric([x], nlp["f"]), numeric([x], slope)
+
+    def gradient(point: Any) -> Any:
+        gradients.add(hash(point.tobytes()))
+        return raw_gradient(point)
+
+    if name == "scipy":
+        from scipy.optimize import minimize
+
+        product = numeric([x, vector], ca.jtimes(slope, x, vector))
+        settings = {"gtol": _GRADIENT_TOLERANCE, "maxiter": 3000}
+        answer = minimize(lambda z: value(z)[0], start, jac=gradient, hessp=product, method="trust-krylov", options=settings).x
+    else:
+        answer = _tru(ca.tril(ca.jacobian(slope, x, {"symmetric": True})), x, start, value, gradient)
+    # These two are judged by the point that they reach, whatever their status.
+    run = {"success": True, "x": answer, "lam_g": np.zeros(0), "gradients": len(gradients)}
+    return run | {"seconds": time.perf_counter() - started, "objective": value(answer)[0]}
+
+
+def _tru(hessian: Any, x: Any, start: Any, value: Callable[..., Any], gradient: Callable[..., Any]) -> Any:
+    from galahad import tru
+
+    curvature = ca.Function("hessian", [x], [hessian])
+    rows, cols = (np.array(index) for index in hessian.sparsity().get_triplet())
+    options = tru.initialize()
+    options |= {"print_level": 0, "maxit": 3000, "stop_g_absolute": _GRADIENT_TOLERANCE, "stop_g_relative": 0.0}
+    tru.load(x.numel(), "coordinate", rows.size, rows, cols, None, options)
+    return tru.solve(
+        x.numel(),
+        rows.size,
+        np.array(start, float),
+        lambda point: float(value(point)[0]),
+        gradient,
+        lambda point: np.array(curvature(point).nonzeros()),
+    )[0]

@@ -1,0 +1,145 @@
+"""Solve a folder of .nl or NIST files beside Ipopt, and judge each answer from the model alone."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import fnmatch
+import json
+import logging
+import math
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import nist_files, nl_files
+from benchmarks.isolation import isolated
+from benchmarks.solvers import PYOMO_SOLVERS, Run, run_casadi, run_pyomo
+from benchmarks.verdict import residuals, verdict
+
+SOLVED = ("best", "local")
+DIGITS = 6
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("folder", type=Path, help="holds *.nl, *.nl.gz or NIST's *.dat; reference.csv is optional")
+    add("--only", nargs="+", default=["*"], metavar="PATTERN", help="names, such as 'hs*'")
+    add("--kinds", nargs="+", choices=["unconstrained", "bounds", "general"])
+    add("--max-size", type=int, default=10**9, help="the most variables")
+    add("--solvers", nargs="+", default=["casadi", "pyomo", "ipopt"], choices=["casadi", "pyomo", "ipopt", "pounce", "tru", "scipy"])
+    add("--options", type=json.loads, default={}, help="ours, as JSON")
+    add("--seconds", type=float, default=60, help="for each run")
+    add("--perturb", type=int, metavar="SEED", help="move each start by 1 %%")
+    add("--jobs", type=int, default=1)
+    return parser.parse_args()
+
+
+def name_of(path: Path) -> str:
+    return path.name.partition(".")[0]
+
+
+def nl_rows(path: Path, settings: argparse.Namespace, known: dict[str, float]) -> Iterator[tuple[str, dict[str, Run]]]:
+    size, kind = nl_files.size_and_kind(path)
+    if size > settings.max_size or kind not in (settings.kinds or [kind]):
+        return
+    nlp, arguments = nl_files.casadi_problem(path)
+    if settings.perturb is not None:
+        noise = np.random.default_rng([settings.perturb, zlib.crc32(name_of(path).encode())]).uniform(-1, 1, size)
+        arguments["x0"] = arguments["x0"] + 0.01 * noise * np.maximum(1.0, np.abs(arguments["x0"]))
+    runs = {}
+    for solver in settings.solvers:
+        if solver in PYOMO_SOLVERS:
+            model = nl_files.pyomo_model(path)
+            for variable, start in zip(model.x.values(), arguments["x0"].tolist(), strict=True):
+                variable.set_value(start, skip_validation=True)
+            runs[solver] = isolated(partial(run_pyomo, solver, model, settings.options), settings.seconds)
+        elif kind == "unconstrained" or solver not in ("tru", "scipy"):
+            runs[solver] = isolated(partial(run_casadi, solver, nlp, arguments, settings.options), settings.seconds)
+    judged = {solver: residuals(nlp, arguments, run["x"], run["lam_g"]) for solver, run in runs.items() if "x" in run}
+    feasible = [answer.objective for answer in judged.values() if answer.violation <= 1e-6]
+    # With one solver and no reference, its own answer must not count as the best known.
+    best = known.get(name_of(path), min(feasible) if len(feasible) > 1 else -math.inf)
+    for solver, run in runs.items():
+        run["verdict"] = verdict(run["success"], judged[solver], best) if solver in judged else "failed"
+    yield name_of(path), runs
+
+
+def nist_rows(path: Path, settings: argparse.Namespace) -> Iterator[tuple[str, dict[str, Run]]]:
+    fit = nist_files.read_fit(path)
+    for start in (0, 1):
+        runs = {}
+        for solver in settings.solvers:
+            if solver in PYOMO_SOLVERS:
+                job = partial(run_pyomo, solver, nist_files.pyomo_fit(fit, start), settings.options, duals=False)
+            else:
+                job = partial(run_casadi, solver, nist_files.casadi_fit(fit), {"x0": fit.starts[start]}, settings.options)
+            run = runs[solver] = isolated(job, settings.seconds)
+            digits = fit.digits(run["x"]) if run.get("success") else 0.0
+            run["verdict"] = "best" if digits >= DIGITS else f"{digits:.1f} digits" if run.get("success") else "failed"
+        yield f"{fit.name}/{start + 1}", runs
+
+
+def rows_of(path: Path, settings: argparse.Namespace, known: dict[str, float]) -> list[tuple[str, dict[str, Run]]]:
+    logging.disable(logging.WARNING)  # Pyomo's warning about each failed solve
+    return list(nist_rows(path, settings) if path.suffix == ".dat" else nl_rows(path, settings, known))
+
+
+def shifted_mean(values: list[float], shift: float = 10) -> float:
+    return float(np.exp(np.mean(np.log(np.array(values) + shift))) - shift)
+
+
+def summarise(table: list[dict[str, Run]], solvers: list[str]) -> None:
+    for solver in solvers:
+        runs = [row[solver] for row in table if solver in row]
+        verdicts = Counter(run["verdict"] for run in runs)
+        print(f"{solver}: {sum(verdicts[word] for word in SOLVED)} of {len(runs)} solved {dict(verdicts)}")
+        for peer in ("ipopt", "tru"):
+            pairs = [(row[solver], row[peer]) for row in table if solver in row and peer in row and solver != peer]
+            pairs = [pair for pair in pairs if all(run["verdict"] in SOLVED and "gradients" in run for run in pair)]
+            if pairs:
+                ours, theirs = (shifted_mean([pair[side]["gradients"] for pair in pairs]) for side in (0, 1))
+                time = np.median([mine["seconds"] / other["seconds"] for mine, other in pairs])
+                print(
+                    f"  against {peer}, on the {len(pairs)} that both solve: gradients {ours:.1f} / "
+                    f"{theirs:.1f} = {ours / theirs:.2f}, median time ratio {time:.2f}"
+                )
+
+
+def _cell(solver: str, run: Run) -> str:
+    return f"{solver} {run['verdict']:13} {run.get('gradients', ''):>5} {run.get('seconds', math.nan):7.3f}s"
+
+
+def main() -> None:
+    settings = parse_arguments()
+    paths = sorted(
+        path
+        for path in settings.folder.iterdir()
+        if path.name.endswith((".nl", ".nl.gz", ".dat"))
+        and any(fnmatch.fnmatch(name_of(path), pattern) for pattern in settings.only)
+    )
+    known: dict[str, Any] = {}
+    if (reference := settings.folder / "reference.csv").exists():
+        rows = csv.DictReader(reference.read_text(encoding="utf-8-sig").splitlines())
+        known = {row["problem"]: float(row["best"]) for row in rows if row["best"]}
+    table = []
+    with ProcessPoolExecutor(settings.jobs) as pool:
+        for found in pool.map(partial(rows_of, settings=settings, known=known), paths):
+            for name, runs in found:
+                table.append(runs)
+                print(f"{name:12}", " | ".join(_cell(*item) for item in runs.items()), flush=True)
+                for solver, run in runs.items():
+                    if run["verdict"] not in SOLVED and solver in ("casadi", "pyomo"):
+                        print(f"    {solver}: {run.get('error') or run['message']}")
+    summarise(table, settings.solvers)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+from __future__ import annotations
+
+import threading
+import time
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, TypeVar
+
+import numpy as np
+
+from adaptive_tr.arrays import Vector
+from adaptive_tr.problem import Functions, Names
+from casadi_tr.derivatives import explain
+from casadi_tr.derivatives.tape import Tape
+
+T = TypeVar("T")
+
+# CasADi's symbolic work shares caches and reference counts, and is not safe from two threads.
+GRAPH_LOCK = threading.RLock()
+
+
+class ModelFunctions(Functions):
+    """Functions of x and of `parameters`, which the front end sets before each solve."""
+
+    parameters: Vector
+
+    @property
+    @abstractmethod
+    def tape(self) -> Tape | None: ...
+
+    @abstractmethod
+    def parameter_gradient(self, x: Vector, multipliers: Vector) -> Vector:
+        """The derivative of f + multipliersᵀc with respect to the parameters."""
+
+    def explain_undefined(self, x: Vector, output: int, names: Names) -> str:
+        tape = self.tape
+        return explain.undefined(tape, np.r_[x, self.parameters], output, names) if tape else ""
+
+    def kinks(self, x: Vector) -> list[tuple[int, str]]:
+        tape = self.tape
+        return explain.kinks(tape, np.r_[x, self.parameters]) if tape else []
+
+
+def built_on_demand(build: Callable[[Any], T]) -> cached_property[T]:
+    """A derivative that is built at its first use, and charged to the set-up time."""
+
+    @wraps(build)
+    def timed(functions: ModelFunctions) -> T:
+        started, before = time.perf_counter(), functions.setup_seconds
+        with GRAPH_LOCK:
+            built = build(functions)
+        functions.setup_seconds = before + time.perf_counter() - started
+        return built
+
+    return cached_property(timed)
+
+
+def finite(values: Vector) -> Vector:
+    """Curvature that is infinite, as that of x**1.5 at 0, is left to the trust region."""
+    is_finite = np.isfinite(values)
+    return values if is_finite.all() else np.where(is_finite, values, 0.0)

@@ -1,0 +1,135 @@
+"""The chain rule through intermediates: from derivatives in (x, intermediates) to those in x.
+
+`stages[k]` is the Jacobian of stage k's intermediates with respect to all that comes before.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from adaptive_tr.arrays import Vector
+from adaptive_tr.linalg.factorization import SymmetricPattern
+from adaptive_tr.linalg.matrices import DENSE_LIMIT, SMALL, BorderedMatrix, DenseMatrix, Matrix, SparseMatrix
+from adaptive_tr.linalg.sparse import Pattern, Sparse
+
+_MOST_GROWTH = 50  # a Hessian with this many times the model's entries stays in factored form
+_DENSE_FILL = 0.1
+
+
+def pull_back(gradient: Vector, stages: Sequence[Sparse]) -> Vector:
+    """The gradient in x, followed by each intermediate's total weight."""
+    gradient = gradient.copy()
+    for stage in reversed(stages):
+        count, before = stage.pattern.shape
+        gradient[:before] += stage.transposed_dot(gradient[before : before + count])
+    return gradient
+
+
+def _push_forward(step: Vector, stages: Sequence[Sparse]) -> Vector:
+    for stage in stages:
+        step = np.concatenate([step, stage.dot(step)])
+    return step
+
+
+def _substitution(stage: Sparse) -> Any:
+    return scipy.sparse.vstack([scipy.sparse.identity(stage.pattern.shape[1], format="csr"), stage.scipy], "csr")
+
+
+def _structure(pattern: Pattern) -> Sparse:
+    return Sparse(pattern, np.ones(pattern.rows.size))
+
+
+def _symmetric(pattern: Pattern, values: Vector) -> Any:
+    upper = pattern.to_scipy(np.where(pattern.rows == pattern.cols, values / 2, values))
+    return (upper + upper.T).tocsr()
+
+
+class JacobianInX:
+    def __init__(self, extended: Pattern, stages: Sequence[Pattern], size: int) -> None:
+        self.is_direct = extended.cols.max(initial=-1) < size
+        if self.is_direct:
+            rows, cols = extended.rows, extended.cols
+        else:
+            product = self._product(_structure(extended), [_structure(stage) for stage in stages]).tocoo()
+            rows, cols = product.row, product.col
+        self.pattern = Pattern((extended.shape[0], size), rows, cols)
+
+    def __call__(self, extended: Sparse, stages: Sequence[Sparse]) -> Vector:
+        return extended.values if self.is_direct else self.pattern.values_of(self._product(extended, stages))
+
+    @staticmethod
+    def _product(extended: Sparse, stages: Sequence[Sparse]) -> Any:
+        product = extended.scipy
+        for stage in reversed(stages):
+            product = product @ _substitution(stage)
+        return product
+
+
+class HessianInX:
+    """Zᵀ·H·Z with Z = d(x, intermediates)/dx: multiplied out, unless that would fill it in."""
+
+    def __init__(self, extended: SymmetricPattern, stages: Sequence[Pattern], size: int) -> None:
+        self.extended, self.size, self.pattern = extended, size, extended
+        self.form = self._plan(stages) if stages else self._direct
+
+    def __call__(self, values: Vector, stages: Sequence[Sparse]) -> Matrix:
+        return self.form(values, stages)
+
+    def _plan(self, stages: Sequence[Pattern]) -> Any:
+        model_entries = self.extended.rows.size + sum(stage.rows.size for stage in stages)
+        budget = min(max(_MOST_GROWTH * model_entries, SMALL**2), DENSE_LIMIT**2 // 2)
+        # The diagonal is in every pattern, but an intermediate's may be zero throughout.
+        used = np.zeros(self.extended.rows.size)
+        used[self.extended.slots[: -self.extended.shape[0]]] = 1.0
+        structure = _symmetric(self.extended, used)
+        for k, stage in reversed(list(enumerate(stages))):
+            count, before = stage.shape
+            widths = np.r_[np.ones(before), np.diff(stage.starts)]
+            if min(widths @ (structure @ widths), before * before) > budget:
+                return self._plan_border(stages)
+            if before <= DENSE_LIMIT and stage.rows.size > _DENSE_FILL * count * before and before**2 <= budget:
+                self.dense_from = k
+                return self._multiplied
+            substitution = _substitution(_structure(stage))
+            structure = (substitution.T @ (structure @ substitution)).tocsr()
+            structure.data[:] = 1.0
+        upper = scipy.sparse.triu(structure).tocoo()
+        self.pattern, self.dense_from = SymmetricPattern(self.size, upper.row, upper.col), -1
+        return self._multiplied
+
+    def _direct(self, values: Vector, stages: Sequence[Sparse]) -> Matrix:
+        return SparseMatrix(self.pattern, values)
+
+    def _multiplied(self, values: Vector, stages: Sequence[Sparse]) -> Matrix:
+        product = _symmetric(self.extended, values)
+        for k, stage in reversed(list(enumerate(stages))):
+            substitution = _substitution(stage)
+            if k == self.dense_from:
+                substitution = substitution.toarray()
+            product = substitution.T @ (product @ substitution)
+        if self.dense_from >= 0:
+            return DenseMatrix((product + product.T) / 2)
+        return SparseMatrix(self.pattern, self.pattern.values_of(scipy.sparse.triu(product, format="csr")))
+
+    def _plan_border(self, stages: Sequence[Pattern]) -> Any:
+        """[[H, Eᵀ], [E, 0]], where E·(dx, dy) = 0 are the intermediates' linearised definitions."""
+        total = self.extended.shape[0]
+        count = total - self.size
+        rows = [self.extended.rows, np.arange(self.size, total), *(stage.cols for stage in stages)]
+        cols = [self.extended.cols, total + np.arange(count)]
+        cols += [count + stage.shape[1] + stage.rows for stage in stages]
+        self.pattern = SymmetricPattern(total + count, np.concatenate(rows), np.concatenate(cols), True)
+        return self._bordered
+
+    def _bordered(self, values: Vector, stages: Sequence[Sparse]) -> Matrix:
+        count, extended = self.extended.shape[0] - self.size, SparseMatrix(self.extended, values)
+        entries = np.concatenate([values, -np.ones(count), *(stage.values for stage in stages)])
+
+        def product(vector: Vector) -> Vector:
+            return pull_back(extended.dot(_push_forward(vector, stages)), stages)[: self.size]
+
+        return BorderedMatrix(self.pattern, self.pattern.assemble(entries), count, Matrix(self.size, product))

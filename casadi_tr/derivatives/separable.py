@@ -1,0 +1,145 @@
+"""The evaluator for large models: terms grouped by shape, on whole arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from adaptive_tr.arrays import Index, Vector
+from adaptive_tr.linalg.factorization import SymmetricPattern
+from adaptive_tr.linalg.matrices import SMALL, Matrix
+from adaptive_tr.linalg.sparse import Pattern, Sparse
+from casadi_tr.derivatives import rows
+from casadi_tr.derivatives.base import ModelFunctions, built_on_demand, finite
+from casadi_tr.derivatives.intermediates import HessianInX, JacobianInX, pull_back
+from casadi_tr.derivatives.tape import Tape
+from casadi_tr.derivatives.terms import Block, Terms
+
+_Curvatures = tuple[list[rows.Curvature], HessianInX]
+
+
+class SeparableFunctions(ModelFunctions):
+    def __init__(self, tape: Tape, terms: Terms) -> None:
+        super().__init__()
+        self._tape, self.terms, self.size = tape, terms, tape.variables
+        self.blocks = [*terms.stages, terms.objective, terms.constraints]
+        # Stage k defines z[edges[k]:edges[k + 1]].
+        self.edges = self.size + np.cumsum([0, *(stage.offsets.size for stage in terms.stages)])
+        self.extended = int(self.edges[-1])
+        self.z = np.r_[np.zeros(self.extended + tape.parameters), terms.constants]
+        self.parameters = np.zeros(tape.parameters)
+        self._values = [rows.Values(block, self.z.size) for block in self.blocks]
+        self._is_current = False
+
+    @property
+    def tape(self) -> Tape:
+        return self._tape
+
+    @property
+    def jacobian_pattern(self) -> Pattern:
+        return self._jacobian_in_x.pattern
+
+    def values(self, x: Vector) -> tuple[float, Vector]:
+        z = self._load(x)
+        return float(self._values[-2](z)[0]), self._values[-1](z)
+
+    def derivatives(self, x: Vector) -> tuple[Vector, Vector]:
+        *stages, objective, constraints = self._linearised(x)
+        gradient = pull_back(objective.transposed_dot(np.ones(1)), stages)[: self.size]
+        return gradient, self._jacobian_in_x(constraints, stages)
+
+    def hessian(self, x: Vector, weight: float, multipliers: Vector) -> Matrix:
+        return self._assemble(self._exact, x, self._row_weights(x, weight, multipliers))
+
+    def gauss_newton(self, x: Vector) -> Matrix | None:
+        return self._gauss_newton and self._assemble(self._gauss_newton, x, [np.ones(1)])
+
+    def parameter_gradient(self, x: Vector, multipliers: Vector) -> Vector:
+        weighted = zip(self._parameter_jacobians, self._row_weights(x, 1.0, multipliers), strict=True)
+        return np.sum([jacobian(self._load(x)).transposed_dot(row) for jacobian, row in weighted], axis=0)
+
+    def simple_rows(self) -> tuple[Index, Vector, Vector]:
+        pattern, block = self._jacobians[-1].pattern, self.terms.constraints
+        is_simple = np.diff(pattern.starts) <= 1
+        is_simple[pattern.rows[pattern.cols >= self.size]] = False
+        for group in block.groups:
+            is_simple[group.rows] &= group.is_affine
+        simple = np.flatnonzero(is_simple)
+        if not simple.size:
+            return simple, np.zeros(0), np.zeros(0)
+        z = self._load(np.zeros(self.size))
+        slopes = self._jacobians[-1](z).dot(np.ones(self.extended))
+        return simple, slopes[simple], self._values[-1](z)[simple]
+
+    def _load(self, x: Vector) -> Vector:
+        """z, with x and the intermediates that follow from it."""
+        z, parameters = self.z, self.z[self.extended : self.extended + self.parameters.size]
+        if not (self._is_current and np.array_equal(z[: self.size], x) and np.array_equal(parameters, self.parameters)):
+            self._is_current, self._slopes = False, []
+            z[: self.size], parameters[:] = x, self.parameters
+            for k in range(len(self.terms.stages)):
+                z[self.edges[k] : self.edges[k + 1]] = self._values[k](z)
+            self._is_current = True
+        return z
+
+    _slopes: list[Sparse]
+
+    def _linearised(self, x: Vector) -> list[Sparse]:
+        """Each block's Jacobian, in x and the intermediates."""
+        z = self._load(x)
+        if not self._slopes:
+            slopes = [jacobian(z) for jacobian in self._jacobians]
+            for k, stage in enumerate(slopes[:-2]):
+                # Where the outputs are defined, a NaN lies in a branch that is not taken.
+                if (dead := np.isnan(z[self.edges[k] : self.edges[k + 1]])).any():
+                    slopes[k] = Sparse(stage.pattern, np.where(dead[stage.pattern.rows], 0.0, stage.values))
+            self._slopes = slopes
+        return self._slopes
+
+    def _row_weights(self, x: Vector, weight: float, multipliers: Vector) -> list[Vector]:
+        """The weight of each block's rows in the Lagrangian."""
+        weights = [np.full(1, weight), multipliers]
+        if not self.terms.stages:
+            return weights
+        *stages, objective, constraints = self._linearised(x)
+        gradient = objective.transposed_dot(weights[0]) + constraints.transposed_dot(multipliers)
+        return [*np.split(pull_back(gradient, stages), self.edges[:-1])[1:], *weights]
+
+    def _assemble(self, curvatures: _Curvatures, x: Vector, weights: list[Vector]) -> Matrix:
+        z, (blocks, in_x) = self._load(x), curvatures
+        entries = [part for block, row in zip(blocks, weights, strict=True) for part in block(z, row)]
+        values = in_x.extended.assemble(finite(np.concatenate([np.zeros(0), *entries])))
+        stages = self._linearised(x)[:-2] if self.terms.stages else []
+        return in_x(values, [stage if np.isfinite(stage.values).all() else Sparse(stage.pattern, finite(stage.values)) for stage in stages])
+
+    def _curvatures(self, blocks: list[Block], second: Callable[[Any, Any], Any]) -> _Curvatures:
+        parts = [rows.Curvature(block, self.extended, second) for block in blocks]
+        positions = np.concatenate([part.rows for part in parts]), np.concatenate([part.columns for part in parts])
+        stages = [jacobian.pattern for jacobian in self._jacobians[:-2]]
+        return parts, HessianInX(SymmetricPattern(self.extended, *positions), stages, self.size)
+
+    @built_on_demand
+    def _jacobians(self) -> list[rows.Jacobian]:
+        ends = [*self.edges.tolist(), self.extended]
+        return [rows.Jacobian(block, 0, end) for block, end in zip(self.blocks, ends, strict=True)]
+
+    @built_on_demand
+    def _jacobian_in_x(self) -> JacobianInX:
+        *stages, _, constraints = (jacobian.pattern for jacobian in self._jacobians)
+        return JacobianInX(constraints, stages, self.size)
+
+    @built_on_demand
+    def _parameter_jacobians(self) -> list[rows.Jacobian]:
+        return [rows.Jacobian(block, self.extended, self.extended + self.parameters.size) for block in self.blocks]
+
+    @built_on_demand
+    def _exact(self) -> _Curvatures:
+        return self._curvatures(self.blocks, rows.exact_curvature)
+
+    @built_on_demand
+    def _gauss_newton(self) -> _Curvatures | None:
+        if self.size > SMALL or not rows.is_sum_of_squares(self.terms.objective, self.extended):
+            return None
+        return self._curvatures([self.terms.objective], rows.gauss_newton_curvature)

@@ -1,0 +1,240 @@
+"""The evaluator for small, deep or MX models: CasADi differentiates the whole graph."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from adaptive_tr.arrays import Index, Vector, generic_vector
+from adaptive_tr.linalg.factorization import SymmetricPattern
+from adaptive_tr.linalg.matrices import SMALL, DenseMatrix, Matrix, SparseMatrix
+from adaptive_tr.linalg.sparse import Pattern
+from adaptive_tr.problem import Names
+from casadi_tr.derivatives.base import ModelFunctions, built_on_demand, finite
+from casadi_tr.derivatives.compiled import Buffered
+from casadi_tr.derivatives.squares import split_squares
+from casadi_tr.derivatives.tape import Tape, read_sx
+
+_ALWAYS_FITS = 500  # variables; beyond this, a dense Hessian costs too many sweeps to form
+_WIDE_COLUMN = 200
+_SAMPLED_COLUMNS = 32
+
+
+def _positions(sparsity: Any) -> tuple[Index, Index]:
+    """The rows and columns of the nonzeros."""
+    counts = np.diff(sparsity.colind())
+    return np.array(sparsity.row(), np.int64), np.repeat(np.arange(counts.size), counts)
+
+
+class WholeFunctions(ModelFunctions):
+    def __init__(self, x: Any, p: Any, f: Any, g: Any, tape: Tape | None = None, user_hessian: Any = None) -> None:
+        super().__init__()
+        self.x, self.p, self.f, self.g, self.kind = x, p, f, g, type(x)
+        self.size, self.parameters = x.numel(), np.zeros(p.numel())
+        self.graph = ca.Function("values", [x, p], [f, g])
+        self._given_tape, self._user_hessian = tape, user_hessian
+        self.weight, self.multipliers = self.kind.sym("weight"), self.kind.sym("lam", g.numel())
+
+    @property
+    def tape(self) -> Tape | None:
+        return self._given_tape or self._tape
+
+    @property
+    def jacobian_pattern(self) -> Pattern:
+        return self._derivatives[1]
+
+    def values(self, x: Vector) -> tuple[float, Vector]:
+        objective, constraints = self._values(x, self.parameters)
+        return float(objective[0]), constraints
+
+    def derivatives(self, x: Vector) -> tuple[Vector, Vector]:
+        gradient, jacobian = self._derivatives[0](x, self.parameters)
+        return gradient, jacobian
+
+    def has_hessian(self) -> bool:
+        return self._hessian is not None
+
+    def hessian(self, x: Vector, weight: float, multipliers: Vector) -> Matrix:
+        assert self._hessian
+        function, pattern = self._hessian
+        arguments = (x, self.parameters, weight, multipliers)
+        if pattern is None:
+            return Matrix(self.size, lambda vector: finite(function(*arguments, vector)[0]))
+        return SparseMatrix(pattern, pattern.assemble(finite(function(*arguments)[0])))
+
+    def gauss_newton(self, x: Vector) -> Matrix | None:
+        if not self._residuals:
+            return None
+        weights, jacobian = map(finite, self._residuals(x, self.parameters))
+        transposed = jacobian.reshape(self.size, -1)
+        return DenseMatrix(2 * (transposed * weights) @ transposed.T)
+
+    def parameter_gradient(self, x: Vector, multipliers: Vector) -> Vector:
+        if not self._parameter_gradient:
+            return np.full(self.parameters.size, np.nan)
+        return self._parameter_gradient(x, self.parameters, 1.0, multipliers)[0]
+
+    def simple_rows(self) -> tuple[Index, Vector, Vector]:
+        rows, function = self._simple_rows
+        if not function:
+            return rows, np.zeros(0), np.zeros(0)
+        offsets, slopes = function(0.0, self.parameters)
+        return rows, slopes, offsets
+
+    def explain_undefined(self, x: Vector, output: int, names: Names) -> str:
+        self.values(x)
+        if failure := self._values.failure:
+            return f"a function that it calls ({failure})"
+        return super().explain_undefined(x, output, names)
+
+    @cached_property
+    def has_dense_hessian(self) -> bool:
+        """Judged by a sample of columns, since the whole pattern may not fit in memory."""
+        if self.size <= _ALWAYS_FITS:
+            return False
+        columns = np.unique(np.random.default_rng(0).integers(self.size, size=_SAMPLED_COLUMNS))
+        chosen = ca.DM(ca.Sparsity.triplet(self.size, columns.size, columns.tolist(), range(columns.size)), 1)
+        try:
+            gradient = ca.Function("gradient", self._lagrangian_inputs, [self._lagrangian_gradient])
+            _, *others = inputs = gradient.mx_in()
+            shift = ca.MX.sym("shift", columns.size)
+            sample = gradient(inputs[0] + ca.mtimes(chosen, shift), *others)
+            counts = np.diff(ca.Function("sample", [shift, *inputs], [sample]).jac_sparsity(0, 0).colind())
+        except RuntimeError:  # no derivatives at all; reported where they are first needed
+            return False
+        return bool(np.quantile(counts, 0.9) > _WIDE_COLUMN)
+
+    @property
+    def _lagrangian_inputs(self) -> list[Any]:
+        return [self.x, self.p, self.weight, self.multipliers]
+
+    @cached_property
+    def _lagrangian(self) -> Any:
+        return self.weight * self.f + ca.dot(self.multipliers, self.g)
+
+    @cached_property
+    def _lagrangian_gradient(self) -> Any:
+        return ca.gradient(self._lagrangian, self.x)
+
+    @cached_property
+    def _sx(self) -> tuple[Any, Any, Any, Any] | None:
+        if self.kind is ca.SX:
+            return self.x, self.p, self.f, self.g
+        try:
+            expanded = self.graph.expand()
+        except RuntimeError:
+            return None
+        x, p = expanded.sx_in()
+        return (x, p, *expanded(x, p))
+
+    @cached_property
+    def _tape(self) -> Tape | None:
+        return self._sx and read_sx(*self._sx[:2], ca.densify(ca.vertcat(*self._sx[2:])))
+
+    @cached_property
+    def _values(self) -> Buffered:
+        return Buffered(self.graph)
+
+    @built_on_demand
+    def _derivatives(self) -> tuple[Buffered, Pattern]:
+        try:
+            # CasADi stores by column, so the transpose's nonzeros are in our order.
+            gradient, transposed = ca.gradient(self.f, self.x), ca.jacobian(self.g, self.x).T
+        except RuntimeError as error:
+            raise ValueError(
+                "The model calls a function that has no derivatives; give a Callback the option "
+                f"enable_fd. CasADi says: {str(error).strip().splitlines()[-1]}"
+            ) from error
+        function = ca.Function("derivatives", [self.x, self.p], [ca.densify(gradient), transposed])
+        cols, rows = _positions(transposed.sparsity())
+        return Buffered(function), Pattern((self.g.numel(), self.size), rows, cols)
+
+    @built_on_demand
+    def _hessian(self) -> tuple[Buffered, SymmetricPattern | None] | None:
+        """The matrix with its pattern; products alone if it is dense and large; None if neither."""
+        inputs = self._lagrangian_inputs
+        if self._user_hessian is not None:
+            inputs = self._user_hessian.mx_in()
+            triangle = self._user_hessian(*inputs)
+            triangle = triangle if triangle.sparsity().is_tril() else ca.triu(triangle)
+        else:
+            try:
+                if self.has_dense_hessian:
+                    vector = self.kind.sym("vector", self.size)
+                    product = ca.densify(ca.jtimes(self._lagrangian_gradient, self.x, vector))
+                    return Buffered(ca.Function("product", [*inputs, vector], [product])), None
+                triangle = ca.triu(self._symbolic_hessian())
+            except RuntimeError:
+                return None
+        pattern = SymmetricPattern(self.size, *_positions(triangle.sparsity()))
+        return Buffered(ca.Function("hessian", inputs, [triangle])), pattern
+
+    def _symbolic_hessian(self) -> Any:
+        gradient = self._lagrangian_gradient
+        counts = np.diff(ca.jacobian_sparsity(gradient, self.x).colind())
+        # Colouring for symmetry pays only if a few columns are far fuller than the rest, and
+        # on a dense matrix it takes time near n⁴.
+        if counts.max(initial=0) > 4 * counts.sum() / max(self.size, 1):
+            return ca.jacobian(gradient, self.x, {"symmetric": True})
+        return ca.jacobian(gradient, self.x, {"allow_reverse": False})
+
+    @built_on_demand
+    def _residuals(self) -> Buffered | None:
+        if self.size > SMALL or self._user_hessian is not None or not self._sx:
+            return None
+        x, p, f, _ = self._sx
+        if not (squares := split_squares(f, x)):
+            return None
+        jacobian = ca.jacobian(squares[1], x)
+        if not ca.depends_on(jacobian, x):
+            return None  # a linear fit's Hessian is already the Gauss-Newton matrix
+        return Buffered(ca.Function("residuals", [x, p], [ca.densify(squares[0]), ca.densify(jacobian)]))
+
+    @built_on_demand
+    def _parameter_gradient(self) -> Buffered | None:
+        try:
+            gradient = ca.densify(ca.gradient(self._lagrangian, self.p))
+        except RuntimeError:
+            return None
+        return Buffered(ca.Function("parameter_gradient", self._lagrangian_inputs, [gradient]))
+
+    @built_on_demand
+    def _simple_rows(self) -> tuple[Index, Buffered | None]:
+        is_short = np.diff(self.jacobian_pattern.starts) <= 1
+        rows, bodies, first = [], [], 0
+        # Piece by piece, so that checking a bound runs no integrator.
+        for piece in self._pieces() if is_short.any() else []:
+            short = np.flatnonzero(is_short[first : first + piece.numel()])
+            if short.size:
+                short = short[~np.array(ca.which_depends(piece[short.tolist()], self.x, 2, True))]
+            if short.size:
+                rows.append(first + short)
+                bodies.append(piece[short.tolist()])
+            first += piece.numel()
+        if not rows:
+            return np.zeros(0, np.int64), None
+        body = ca.vcat(bodies)
+        body = body[(affine := self._without_jumps(body)).tolist()]
+        slopes = ca.densify(ca.jtimes(body, self.x, self.kind.ones(self.size)))
+        function = ca.Function("simple", [self.x, self.p], [ca.densify(body), slopes])
+        return np.concatenate(rows)[affine], Buffered(function) if affine.size else None
+
+    def _pieces(self) -> list[Any]:
+        if self.kind is ca.MX and self.g.is_op(ca.OP_VERTCAT):
+            return [self.g.dep(k) for k in range(self.g.n_dep())]
+        return [self.g]
+
+    def _without_jumps(self, body: Any) -> Index:
+        """`x + floor(x)` has no curvature either; but its value minus its slope's share varies."""
+        rest = body - ca.jtimes(body, self.x, self.x)
+        function = Buffered(ca.Function("rest", [self.x, self.p], [ca.densify(rest), ca.densify(body)]))
+        parameters = 1 + np.abs(generic_vector(self.parameters.size))
+        offsets = function(0.0, parameters)[0]
+        is_affine = np.ones(offsets.size, bool)
+        for far in (-1.234567e9, -0.7654321, 0.7654321, 1.234567e9):
+            rest, values = function(far, parameters)
+            is_affine &= np.abs(rest - offsets) <= 1e-14 * (np.abs(values) + np.abs(offsets))
+        return np.flatnonzero(is_affine)

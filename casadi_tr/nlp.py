@@ -1,0 +1,158 @@
+"""An `nlp` as CasADi users state it, checked and turned into problems."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from adaptive_tr.arrays import Vector
+from adaptive_tr.options import nearest
+from adaptive_tr.problem import Names, Problem, listing
+from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_expressions
+
+DEFAULTS = {
+    "x0": 0.0,
+    "p": 0.0,
+    "lbx": -np.inf,
+    "ubx": np.inf,
+    "lbg": -np.inf,
+    "ubg": np.inf,
+    "lam_x0": 0.0,
+    "lam_g0": 0.0,
+}
+OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
+INFINITE_BOUND = 1e19  # as for Ipopt, a bound this large is no bound
+
+
+class Nlp:
+    """The expressions as dense columns, and the shapes in which the user passes values."""
+
+    def __init__(self, nlp: Any, expand: bool = False, hessian: Any = None) -> None:
+        x, p, f, g = _expressions(nlp)
+        self.oracle = _oracle(x, p, f, g)
+        if expand and self.oracle.is_a("MXFunction"):
+            self.oracle = self.oracle.expand()
+            x, p = self.oracle.sx_in()
+            f, g = self.oracle(x, p)
+        self.x_shape, self.p_shape, self.g_shape = x.sparsity(), p.sparsity(), g.sparsity()
+        self.input_shapes = dict(zip(DEFAULTS, map(self._shape, "xpxxggxg"), strict=True))
+        self.output_shapes = dict(zip(OUTPUTS, map(self._shape, "xfgxgp"), strict=True))
+        self.columns = (*_symbol_columns(self.oracle, x, p, f, g), hessian)
+        self.names = Names()
+        self._idle: list[ModelFunctions] = []
+
+    def _shape(self, letter: str) -> Any:
+        return {"x": self.x_shape, "p": self.p_shape, "g": self.g_shape}.get(letter, ca.Sparsity.scalar())
+
+    @contextmanager
+    def functions(self) -> Iterator[ModelFunctions]:
+        """An evaluator that no other solve is using; threads get one each."""
+        try:
+            functions = self._idle.pop()
+        except IndexError:
+            with GRAPH_LOCK:
+                functions = from_expressions(*self.columns)
+        try:
+            yield functions
+        finally:
+            self._idle.append(functions)
+
+    def vectors(self, arguments: Mapping[str, Any]) -> dict[str, Vector]:
+        """nlpsol's numeric inputs, as flat arrays with the defaults filled in."""
+        for name in arguments.keys() - DEFAULTS.keys():
+            raise ValueError(f"Unknown argument {name!r}; did you mean {nearest(name, DEFAULTS)!r}?")
+        return {name: _vector(name, arguments.get(name), shape) for name, shape in self.input_shapes.items()}
+
+    def problem(self, functions: ModelFunctions, inputs: Mapping[str, Vector]) -> Problem:
+        parameters = functions.parameters = inputs["p"]
+        if (bad := np.flatnonzero(np.isnan(parameters))).size:
+            raise ValueError(f"A parameter is NaN: {listing(bad, self.names.parameter)}. Give it a value.")
+        lower, upper, low, high = (without_huge(inputs[name]) for name in ("lbx", "ubx", "lbg", "ubg"))
+        problem = Problem(functions, inputs["x0"], lower, upper, low, high, self.names)
+        if inputs["lam_g0"].any() or inputs["lam_x0"].any():
+            problem.multipliers, problem.bound_multipliers = inputs["lam_g0"], inputs["lam_x0"]
+        return problem
+
+
+def without_huge(bounds: Vector) -> Vector:
+    return np.where(np.abs(bounds) >= INFINITE_BOUND, np.copysign(np.inf, bounds), bounds)
+
+
+def _expressions(nlp: Any) -> tuple[Any, Any, Any, Any]:
+    if isinstance(nlp, ca.Function):
+        if (nlp.n_in(), nlp.n_out()) != (2, 2):
+            raise ValueError(f"An nlp Function must map (x, p) to (f, g), but this is {nlp}.")
+        x, p = nlp.sx_in() if nlp.is_a("SXFunction") else nlp.mx_in()
+        nlp = dict(zip("xpfg", (x, p, *nlp.call([x, p], nlp.is_a("MXFunction"))), strict=True))
+    if not isinstance(nlp, Mapping):
+        raise ValueError(f"The nlp must be a dict with x, f, g and p, or a Function, not {nlp!r}.")
+    for key in nlp.keys() - set("xpfg"):
+        raise ValueError(f"The nlp has an unknown entry {key!r}; its entries are x, f, g and p.")
+    parts = {key: getattr(part, "cat", part) for key, part in nlp.items()}  # casadi.tools' structures
+    kind = type(parts.get("x"))
+    if kind not in (ca.SX, ca.MX):
+        raise ValueError("The nlp needs an entry 'x' with the variables, as SX or MX symbols.")
+    converted = {"p": kind(0, 1), "f": kind(0), "g": kind(0, 1)}
+    for key, part in parts.items():
+        try:
+            part = kind(ca.vcat(part) if isinstance(part, (list, tuple)) else part)
+        except (NotImplementedError, RuntimeError):
+            raise ValueError(f"The nlp's {key!r} must be {kind.__name__}, like its 'x'.") from None
+        if part.numel() or key == "x":
+            converted[key] = part
+    x, p, f, g = (converted[key] for key in "xpfg")
+    if not f.is_scalar():
+        raise ValueError(f"The objective f must be a scalar, not {f.dim()}. Sum its terms.")
+    for key, symbols in (("x", x), ("p", p)):
+        if not symbols.is_valid_input():
+            raise ValueError(f"The nlp's {key!r} must be made of symbols alone, not of expressions.")
+    return x, p, ca.densify(f), ca.densify(g)
+
+
+def _oracle(x: Any, p: Any, f: Any, g: Any) -> Any:
+    try:
+        oracle = ca.Function("nlp", [x, p], [f, g], ["x", "p"], ["f", "g"], {"allow_free": True})
+    except RuntimeError as error:
+        reason = str(error).strip().splitlines()[-1]
+        raise ValueError(f"Each symbol may appear only once in x and p: {reason}") from None
+    if oracle.has_free():
+        free = oracle.get_free()
+        which = listing(np.arange(len(free)), free.__getitem__)
+        raise ValueError(f"The nlp uses symbols that are in neither x nor p: {which}. Add them to one.")
+    return oracle
+
+
+def _symbol_columns(oracle: Any, x: Any, p: Any, f: Any, g: Any) -> tuple[Any, Any, Any, Any]:
+    if not all(symbols.is_column() and symbols.is_dense() for symbols in (x, p)):
+        kind, shapes = type(x), (x.sparsity(), p.sparsity())
+        x, p = kind.sym("x", x.nnz()), kind.sym("p", p.nnz())
+        f, g = oracle.call([kind(shapes[0], x), kind(shapes[1], p)], True)
+    return x, p, f, ca.vec(g)
+
+
+def _vector(name: str, given: Any, shape: Any) -> Vector:
+    size = shape.nnz()
+    if given is None:
+        return np.full(size, DEFAULTS[name])
+    try:
+        given = getattr(given, "cat", given)
+        array = given.full() if isinstance(given, ca.DM) else np.array(given, float)
+    except (TypeError, ValueError):
+        try:
+            array = ca.vcat(given).full()  # a list that mixes numbers and DM
+        except (AttributeError, NotImplementedError, RuntimeError, TypeError):
+            raise ValueError(f"Argument {name} must be numeric, not {given!r}.") from None
+    if array.size <= 1:
+        return np.full(size, array.item() if array.size else DEFAULTS[name])
+    if array.shape == shape.shape:
+        return array.ravel("F") if shape.is_dense() else array.ravel("F")[shape.find()]
+    if array.size == size == max(array.shape):
+        return array.ravel()
+    raise ValueError(
+        f"Argument {name} has shape {array.shape}, but the problem needs {shape.shape}, "
+        "or one number for all entries."
+    )

@@ -1,0 +1,97 @@
+"""The solver as a node in an MX graph, with derivatives and a lifetime of its own."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casadi_tr.derivatives import GRAPH_LOCK
+from casadi_tr.nlp import DEFAULTS, OUTPUTS
+from casadi_tr.runner import Runner
+
+# CasADi's graphs do not keep a Python callback alive, so we do, for as long as the function
+# that wraps it exists in C++.
+_nodes: list[tuple[Any, _Node]] = []
+
+
+def release_unused() -> None:
+    with GRAPH_LOCK:
+        _nodes[:] = [(wrapper, node) for wrapper, node in _nodes if wrapper.alive()]
+
+
+def wrap(runner: Runner) -> Any:
+    """A function with nlpsol's inputs, outputs and defaults, which calls `runner`."""
+    release_unused()
+    node = _Node(runner)
+    inputs = [ca.MX.sym(name, shape) for name, shape in runner.nlp.input_shapes.items()]
+    options = {"default_in": list(DEFAULTS.values()), "never_inline": True}
+    wrapper = ca.Function(runner.name, inputs, node.call(inputs), list(DEFAULTS), list(OUTPUTS), options)
+    _nodes.append((ca.WeakRef(wrapper), node))
+    return wrapper
+
+
+class _Node(ca.Callback):
+    def __init__(self, runner: Runner) -> None:
+        super().__init__()
+        self.runner = runner
+        # CasADi quotes this name when it cannot serialise a graph or generate code for it.
+        self.construct("adaptive_tr_is_Python_and_has_no_C_code_or_serialisation", {})
+
+    def get_n_in(self) -> int:
+        return len(DEFAULTS)
+
+    def get_n_out(self) -> int:
+        return len(OUTPUTS)
+
+    def get_name_in(self, index: int) -> str:
+        return list(DEFAULTS)[index]
+
+    def get_name_out(self, index: int) -> str:
+        return OUTPUTS[index]
+
+    def get_sparsity_in(self, index: int) -> Any:
+        return self.runner.nlp.input_shapes[self.get_name_in(index)]
+
+    def get_sparsity_out(self, index: int) -> Any:
+        return self.runner.nlp.output_shapes[OUTPUTS[index]]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: list[Any], results: list[Any]) -> int:
+        # CasADi passes no buffer for an input that is all zeros, or an output that is not needed.
+        inputs = {
+            name: np.frombuffer(buffer).copy() if buffer else np.zeros(shape.nnz())
+            for (name, shape), buffer in zip(self.runner.nlp.input_shapes.items(), arguments, strict=True)
+        }
+        for buffer, values in zip(results, self.runner(inputs).values(), strict=True):
+            if buffer:
+                np.frombuffer(buffer)[:] = values
+        return 0
+
+    def has_forward(self, directions: int) -> bool:
+        return True
+
+    def has_reverse(self, directions: int) -> bool:
+        return True
+
+    def get_forward(self, directions: int, name: str, inputs: list[str], outputs: list[str], options: Any) -> Any:
+        return _renamed(self._twin.forward(directions), name, inputs, outputs, options)
+
+    def get_reverse(self, directions: int, name: str, inputs: list[str], outputs: list[str], options: Any) -> Any:
+        return _renamed(self._twin.reverse(directions), name, inputs, outputs, options)
+
+    @cached_property
+    def _twin(self) -> Any:
+        """A built-in solver that is never run: CasADi differentiates our solution through it."""
+        quiet = {"print_header": False, "print_iteration": False, "print_time": False}
+        options = quiet | {"qpsol": "qrqp", "qpsol_options": {"print_header": False}}
+        return ca.nlpsol("sensitivity", "sqpmethod", self.runner.nlp.oracle, options)
+
+
+def _renamed(function: Any, name: str, inputs: list[str], outputs: list[str], options: Any) -> Any:
+    symbols = function.mx_in()
+    return ca.Function(name, symbols, function.call(symbols), inputs, outputs, options)

@@ -1,0 +1,62 @@
+"""`nlpsol`, and the `casadi.Function` that it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import casadi as ca
+
+from casadi_tr.derivatives import GRAPH_LOCK
+from casadi_tr.nlp import DEFAULTS, Nlp
+from casadi_tr.node import wrap
+from casadi_tr.runner import Runner
+from casadi_tr.settings import is_ours, read_settings
+
+_casadi_nlpsol = ca.nlpsol  # `install` replaces the public name
+
+
+def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = None) -> Any:
+    """Like `casadi.nlpsol`, for "adaptive_tr" or "adaptive_tr.<method>"; other names go to CasADi."""
+    if not is_ours(solver):
+        return _casadi_nlpsol(name, solver, nlp, {} if opts is None else opts)
+    settings = read_settings(solver, opts or {})
+    with GRAPH_LOCK:
+        return Solver(Runner(name, Nlp(nlp, settings.expand, settings.hess_lag), settings))
+
+
+class Solver(ca.Function):
+    def __init__(self, runner: Runner) -> None:
+        super().__init__(wrap(runner))
+        self._runner = runner
+
+    def __call__(self, *ordered: Any, **named: Any) -> Any:
+        """Numeric calls skip CasADi, which would turn every exception into a RuntimeError."""
+        arguments = dict(zip(DEFAULTS, ordered, strict=False)) | named
+        is_symbolic = any(isinstance(getattr(value, "cat", value), (ca.MX, ca.SX)) for value in arguments.values())
+        if is_symbolic or (ordered and (named or len(ordered) != len(DEFAULTS))):
+            return super().__call__(*ordered, **named)
+        runner = self._runner
+        outputs = runner.matrices(runner(runner.nlp.vectors(arguments)))
+        return tuple(outputs.values()) if ordered else outputs
+
+    def stats(self, *memory: int) -> dict[str, Any]:
+        """How the latest solve went."""
+        return self._runner.stats()
+
+    def oracle(self) -> Any:
+        return self._runner.nlp.oracle
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise RuntimeError(
+            "adaptive_tr is a Python solver, so CasADi can neither generate C code for it nor "
+            "serialise it. Serialise the problem (solver.oracle()) and call nlpsol on it again."
+        )
+
+    generate = generate_dependencies = serialize = save = __reduce_ex__ = _refuse
+
+    def __copy__(self) -> Solver:
+        return Solver(self._runner)
+
+    def __deepcopy__(self, memo: Any = None) -> Solver:
+        return self.__copy__()

@@ -1,0 +1,133 @@
+"""The solver behind `pyomo.environ.SolverFactory`."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any, TextIO
+
+from pyomo.core.base.PyomoModel import ModelSolutions
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.core.kernel.block import IBlock
+from pyomo.opt import OptSolver, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt.results import Solution as PyomoSolution
+
+from pyomo_tr import components, pyomo_internals
+from pyomo_tr.common import AdaptiveTrBase
+
+if TYPE_CHECKING:
+    from pyomo_tr.session import Solution
+
+_ENDINGS = {
+    "OPTIMAL": (TerminationCondition.optimal, SolutionStatus.optimal),
+    "INFEASIBLE": (TerminationCondition.infeasible, SolutionStatus.infeasible),
+    "UNBOUNDED": (TerminationCondition.unbounded, SolutionStatus.unbounded),
+    "ITERATION_LIMIT": (TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit),
+    "TIME_LIMIT": (TerminationCondition.maxTimeLimit, SolutionStatus.stoppedByLimit),
+    "STALLED": (TerminationCondition.minStepLength, SolutionStatus.bestSoFar),
+    "INTERRUPTED": (TerminationCondition.userInterrupt, SolutionStatus.bestSoFar),
+}
+
+# Keywords about the files that an executable solver needs.
+_WITHOUT_EFFECT = """
+    available export_defined_variables export_nonlinear_variables file_determinism io_options
+    keepfiles output_fixed_variable_bounds report_timing select skip_trivial_constraints solnfile
+    solver_io symbolic_solver_labels warmstart
+""".split()
+
+
+class ClassicSolver(AdaptiveTrBase, OptSolver):
+    solver_name = "adaptive_tr"
+
+    def __init__(self, **keywords: Any) -> None:
+        OptSolver.__init__(self, **{"type": self.solver_name} | keywords)
+
+    def has_capability(self, cap: str) -> bool:
+        return cap in ("linear", "quadratic_objective", "quadratic_constraint")
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        options: Mapping[str, Any] | None = None,
+        options_string: str = "",
+        tee: bool = False,
+        logfile: str | None = None,
+        timelimit: float | None = None,
+        load_solutions: bool = True,
+        suffixes: Iterable[str] | None = None,
+        **unused: Any,
+    ) -> SolverResults:
+        for keyword in unused.keys() - set(_WITHOUT_EFFECT):
+            raise ValueError(f"solve() has no keyword {keyword!r}. Solver options go into options={{...}}.")
+        layers = [{"method": self.method}, self.options, options or {}, pyomo_internals.parse_options(options_string)]
+        if timelimit is not None:
+            layers.append({"time_limit": timelimit})
+        with ExitStack() as files:
+            streams: list[TextIO] = [sys.stdout] if tee else []
+            if logfile:
+                streams.append(files.enter_context(open(logfile, "w", encoding="utf-8")))
+            solution = self._session.solve(model, layers, streams)
+        results = self._summary(solution)
+        wanted = components.imported_suffixes(model) | set(suffixes or ())
+        _deliver(solution, results, wanted, load_solutions)
+        return results
+
+    def _summary(self, solution: Solution) -> SolverResults:
+        results, result, translation = SolverResults(), solution.result, solution.translation
+        solver, problem = results.solver, results.problem
+        solver.name, solver.message = self.solver_name, result.outcome.message
+        # `load_from` refuses the status `error`, and the best point must stay loadable.
+        solver.status = SolverStatus.ok if result.success else SolverStatus.warning
+        solver.termination_condition = _ENDINGS[result.outcome.status.name][0]
+        solver.time = solver.wallclock_time = result.seconds
+        solver.iterations, solver.error_rc = result.stats()["iter_count"], 0
+        problem.name = translation.model.name
+        problem.number_of_variables = problem.number_of_continuous_variables = len(translation.variables)
+        problem.number_of_constraints = len(translation.constraints)
+        problem.number_of_objectives = int(translation.objective is not None)
+        if translation.objective is not None:
+            problem.sense = translation.objective.sense
+            if result.success:
+                setattr(problem, "upper_bound" if translation.sense > 0 else "lower_bound", solution.objective)
+        return results
+
+
+def _deliver(solution: Solution, results: SolverResults, wanted: set[str], load: bool) -> None:
+    translation, symbols, entry = solution.translation, SymbolMap(), PyomoSolution()
+    model = translation.model
+    entry.status, entry.message = _ENDINGS[solution.result.outcome.status.name][1], results.solver.message
+
+    def add(table: dict[str, Any], prefix: str, items: list[Any], columns: dict[str, list[float]]) -> None:
+        labels = [f"{prefix}{k}" for k in range(len(items))]
+        symbols.addSymbols(zip(items, labels, strict=True))
+        rows = zip(*columns.values(), strict=True)
+        table.update((label, dict(zip(columns, row, strict=True))) for label, row in zip(labels, rows, strict=True))
+
+    columns = {name: column for name, column in solution.variable_suffixes().items() if name in wanted}
+    # An entry for each variable is slow on a large model, so there is none unless it is needed.
+    is_direct = load and not columns
+    if not is_direct:
+        add(entry.variable, "v", translation.variables, {"Value": solution.result.x.tolist()} | columns)
+    if "dual" in wanted:
+        add(entry.constraint, "c", translation.constraints, {"Dual": solution.duals()})
+    if translation.objective is not None:
+        add(entry.objective, "o", [translation.objective], {"Value": [solution.objective]})
+    results.solution.insert(entry)
+    if isinstance(model, IBlock):
+        entry.symbol_map = symbols
+        if load:
+            model.load_solution(entry)
+    else:
+        if not hasattr(model, "solutions"):  # a block gets one, as it does from Ipopt
+            model.solutions = ModelSolutions(model)
+        pyomo_internals.attach_symbols(results, symbols)
+        if load:
+            model.solutions.load_from(results)
+            results.solution.clear()
+    if is_direct:
+        solution.load_values()

@@ -1,0 +1,125 @@
+"""The solver behind `pyomo.contrib.solver`'s factory."""
+
+from __future__ import annotations
+
+import datetime
+import io
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import (
+    NoDualsError,
+    NoOptimalSolutionError,
+    NoReducedCostsError,
+)
+from pyomo.core import Suffix
+from pyomo.core.staleflag import StaleFlagManager
+
+from pyomo_tr.common import AdaptiveTrBase
+from pyomo_tr.pyomo_internals import SolutionLoader
+
+if TYPE_CHECKING:
+    from pyomo_tr.session import Solution
+
+_ENDINGS = {
+    "OPTIMAL": TerminationCondition.convergenceCriteriaSatisfied,
+    "INFEASIBLE": TerminationCondition.locallyInfeasible,
+    "UNBOUNDED": TerminationCondition.unbounded,
+    "ITERATION_LIMIT": TerminationCondition.iterationLimit,
+    "TIME_LIMIT": TerminationCondition.maxTimeLimit,
+    "STALLED": TerminationCondition.minStepLength,
+    "INTERRUPTED": TerminationCondition.interrupted,
+}
+
+
+class ContribSolver(AdaptiveTrBase, SolverBase):
+    def available(self) -> Availability:
+        return Availability.FullLicense
+
+    def solve(self, model: Any, **keywords: Any) -> Results:
+        config = self.config(value=keywords, preserve_implicit=True)
+        started, log = datetime.datetime.now(datetime.timezone.utc), io.StringIO()
+        layers = [{"method": self.method}, config.solver_options.value()]
+        if config.time_limit is not None:
+            layers.append({"time_limit": config.time_limit})
+        solution = self._session.solve(model, layers, [log, *config.tee])
+        result, results = solution.result, Results()
+        results.termination_condition = _ENDINGS[result.outcome.status.name]
+        results.solution_status = _solution_status(solution)
+        if solution.translation.objective is not None and results.solution_status != SolutionStatus.infeasible:
+            results.incumbent_objective = solution.objective
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_config, results.solver_log = config, log.getvalue()
+        results.timing_info.start_timestamp, results.timing_info.wall_time = started, result.seconds
+        results.extra_info.iteration_count = result.stats()["iter_count"]
+        results.extra_info.message = result.outcome.message
+        results.solution_loader = _Loader(solution)
+        if config.raise_exception_on_nonoptimal_result and not result.success:
+            error = NoOptimalSolutionError()
+            error.args = (f"{result.outcome.message} {error}",)
+            raise error
+        if config.load_solutions:
+            results.solution_loader.load_solution()
+        return results
+
+
+def _solution_status(solution: Solution) -> SolutionStatus:
+    if solution.result.success:
+        return SolutionStatus.optimal
+    values, problem = solution.result.constraints, solution.problem
+    is_feasible = ((values >= problem.constraint_lower - 1e-6) & (values <= problem.constraint_upper + 1e-6)).all()
+    return SolutionStatus.feasible if is_feasible else SolutionStatus.infeasible
+
+
+class _Loader(SolutionLoader):
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self._translation = solution, solution.translation
+
+    def get_number_of_solutions(self) -> int:
+        return 1
+
+    def load_solution(self) -> None:
+        self.load_vars()
+        self.load_import_suffixes()
+
+    def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
+        if vars_to_load is None:
+            self._solution.load_values()
+            return
+        for variable, number in self.get_vars(vars_to_load).items():
+            variable.set_value(number, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+        found = ComponentMap(zip(self._translation.variables, self._solution.result.x.tolist(), strict=True))
+        if vars_to_load is None:
+            return found
+        return ComponentMap((variable, found.get(variable, variable.value)) for variable in vars_to_load)
+
+    get_primals = get_vars  # its name before Pyomo 6.10.1
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        if not self._solution.result.success:
+            raise NoDualsError()
+        found = dict(zip(self._translation.constraints, self._solution.duals(), strict=True))
+        return found if cons_to_load is None else {row: found[row] for row in cons_to_load}
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+        if not self._solution.result.success:
+            raise NoReducedCostsError()
+        found = ComponentMap(zip(self._translation.variables, self._solution.variable_suffixes()["rc"], strict=True))
+        if vars_to_load is None:
+            return found
+        return ComponentMap((variable, found.get(variable, 0.0)) for variable in vars_to_load)
+
+    def load_import_suffixes(self) -> None:
+        columns = {name: (self._translation.variables, column) for name, column in self._solution.variable_suffixes().items()}
+        columns["dual"] = (self._translation.constraints, self._solution.duals())
+        for suffix in self._translation.model.component_objects(Suffix, active=True):
+            if suffix.import_enabled():
+                suffix.clear()
+                # The outermost suffix of a name comes first, and gets the values.
+                suffix.update(zip(*columns.pop(suffix.local_name, ((), ())), strict=True))

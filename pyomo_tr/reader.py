@@ -1,0 +1,150 @@
+"""Reads Pyomo expressions onto a tape: one pass, a whole level of the trees at a time."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from operator import attrgetter
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from pyomo.core.expr import numeric_expr, relational_expr
+from pyomo.core.expr.base import ExpressionBase
+
+from adaptive_tr.arrays import Index, Vector
+from casadi_tr.derivatives.operations import IF, LOG10, RANGES
+from casadi_tr.derivatives.tape import Tape
+
+_UNSUPPORTED, _ASK_NODE, _ASK_LEAF = -1, -2, -3
+
+_OPERATIONS = {
+    numeric_expr.SumExpression: ca.OP_ADD,
+    numeric_expr.ProductExpression: ca.OP_MUL,
+    numeric_expr.DivisionExpression: ca.OP_DIV,
+    numeric_expr.PowExpression: ca.OP_POW,
+    numeric_expr.NegationExpression: ca.OP_NEG,
+    numeric_expr.MaxExpression: ca.OP_FMAX,
+    numeric_expr.MinExpression: ca.OP_FMIN,
+    numeric_expr.Expr_ifExpression: IF,
+    relational_expr.EqualityExpression: ca.OP_EQ,
+    relational_expr.NotEqualExpression: ca.OP_NE,
+    ExpressionBase: _ASK_NODE,
+}
+_FUNCTIONS = {"abs": ca.OP_FABS, "log10": LOG10} | {
+    name: getattr(ca, f"OP_{name.upper()}")
+    for name in "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil".split()
+}
+
+
+@dataclass
+class Reading:
+    tape: Tape
+    variables: list[Any]
+    parameters: list[Any]  # mutable parameters, fixed variables and units: read at each solve
+    named: list[Any]  # named expressions, the only nodes that can be edited in place
+
+
+class _Codes(dict[type, int]):
+    """The operation of each class, or which kind of object to ask for it."""
+
+    def __missing__(self, kind: type) -> int:
+        if issubclass(kind, (numbers.Real, np.bool_)):
+            code = ca.OP_CONST
+        else:
+            code = next((op for base, op in _OPERATIONS.items() if issubclass(kind, base)), _ASK_LEAF)
+        self[kind] = code
+        return code
+
+
+def _ask_node(node: Any) -> int:
+    if isinstance(node, numeric_expr.UnaryFunctionExpression):
+        return int(_FUNCTIONS.get(node.getname(), _UNSUPPORTED))
+    if isinstance(node, relational_expr.InequalityExpression):
+        return int(ca.OP_LT if node.strict else ca.OP_LE)
+    if isinstance(node, relational_expr.RangedExpression):
+        return RANGES[node.strict]
+    return _UNSUPPORTED if node.is_potentially_variable() else int(ca.OP_INPUT)
+
+
+def _ask_leaf(leaf: Any) -> int:
+    if not hasattr(leaf, "is_named_expression_type"):
+        return _UNSUPPORTED
+    return int(ca.OP_ASSIGN if leaf.is_expression_type() else ca.OP_INPUT)
+
+
+def _objects(items: Any) -> Vector:
+    return np.fromiter(items, object)
+
+
+def _integers(items: Any) -> Index:
+    return np.fromiter(items, np.int64)
+
+
+def read(expressions: Sequence[Any], owner_name: Callable[[int], str]) -> Reading:
+    """Each use of an object gets the next number, and its first use is its node."""
+    outputs = len(expressions)
+    codes: dict[type, int] = _Codes()
+    first_use: dict[int, int] = {}
+    nodes, ops, counts = [_objects(expressions)], [np.full(outputs, ca.OP_ASSIGN)], [np.ones(outputs, np.int64)]
+    targets, level, uses = [], nodes[0], outputs
+    while level.size:
+        op = _integers(map(codes.__getitem__, map(type, level)))
+        use = np.arange(uses, uses := uses + level.size)
+        target, shareable = use.copy(), op != ca.OP_CONST
+        target[shareable] = _integers(map(first_use.setdefault, map(id, level[shareable]), use[shareable].tolist()))
+        level, op = level[target == use], op[target == use]
+        op[op == _ASK_NODE] = _integers(map(_ask_node, level[op == _ASK_NODE]))
+        op[op == _ASK_LEAF] = _integers(map(_ask_leaf, level[op == _ASK_LEAF]))
+        inner = (op != ca.OP_CONST) & (op != ca.OP_INPUT) & (op != _UNSUPPORTED)
+        arguments = list(map(attrgetter("args"), level[inner]))
+        counts.append(np.zeros(level.size, np.int64))
+        counts[-1][inner] = _integers(map(len, arguments))
+        nodes.append(level)
+        ops.append(op)
+        targets.append(target)
+        level = _objects(chain.from_iterable(arguments))
+    target = np.concatenate([np.arange(outputs), *targets])
+    node_of_use = np.cumsum(target == np.arange(target.size)) - 1
+    starts = np.r_[0, np.cumsum(np.concatenate(counts))]
+    op = np.concatenate(ops)
+    tape = Tape(op, starts, node_of_use[target[outputs:]], np.zeros(op.size), np.arange(outputs), 0, 0)
+    return _with_leaves(tape, np.concatenate(nodes), owner_name)
+
+
+def _with_leaves(tape: Tape, nodes: Vector, owner_name: Callable[[int], str]) -> Reading:
+    is_constant = tape.op == ca.OP_CONST
+    tape.value[is_constant] = nodes[is_constant]
+    for node in np.flatnonzero((tape.op == _UNSUPPORTED) | np.isnan(tape.value))[:1]:
+        raise ValueError(f"{owner_name(_owner(tape, node))} {_complaint(nodes[node])}")
+    inputs = np.flatnonzero(tape.op == ca.OP_INPUT)
+    is_free = np.array([leaf.is_variable_type() and not leaf.fixed for leaf in nodes[inputs]], bool)
+    variables, parameters = inputs[is_free], inputs[~is_free]
+    tape.value[np.r_[variables, parameters]] = np.arange(inputs.size)
+    tape.variables, tape.parameters = variables.size, parameters.size
+    named = nodes[tape.outputs.size :][tape.op[tape.outputs.size :] == ca.OP_ASSIGN]
+    return Reading(tape, nodes[variables].tolist(), nodes[parameters].tolist(), named.tolist())
+
+
+def _owner(tape: Tape, node: int) -> int:
+    """An output that uses `node`."""
+    parent = np.zeros(tape.op.size, np.int64)
+    parent[tape.arguments] = np.repeat(np.arange(tape.op.size), np.diff(tape.starts))
+    while node >= tape.outputs.size:
+        node = parent[node]
+    return int(node)
+
+
+def _complaint(node: Any) -> str:
+    if node is None:
+        return "uses an Expression that has no value. Set it."
+    if isinstance(node, numbers.Real):
+        return "contains NaN. Check the data that it was built from."
+    if isinstance(node, numeric_expr.ExternalFunctionExpression):
+        return (
+            f"calls the ExternalFunction {node.getname()}, which cannot be differentiated. "
+            "Write it as a Pyomo expression."
+        )
+    return f"contains {node} ({type(node).__name__}), which is not an algebraic expression."
