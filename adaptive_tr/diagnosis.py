@@ -52,8 +52,10 @@ def undefined(point: Point, names: Names) -> str:
     return f"{names.output(first)}{': ' if cause else ''}{cause} {lacks}{others}"
 
 
-def stall(point: Point, refused: Point | None, error: float, names: Names) -> Outcome:
+def stall(point: Point, start: Point, refused: Point | None, error: float, names: Names) -> Outcome:
     """Why no step is possible from `point`; `refused` is the last trial point."""
+    if point.objective < -1e15 * max(1.0, abs(start.objective)):  # it fell until rounding stopped it
+        return unbounded(point.x, np.abs(point.x - start.x), names)
     if refused and refused.objective == -math.inf:
         return unbounded(point.x, np.abs(refused.x - point.x), names)
     if refused and (cause := undefined(refused, names)):

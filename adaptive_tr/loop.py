@@ -17,11 +17,11 @@ from adaptive_tr.model import Trial
 from adaptive_tr.result import Outcome
 from adaptive_tr.steps import Step, Steps
 from adaptive_tr.stopping import Stopping
-from adaptive_tr.hessian.switching import P
 
 Report = Callable[[Point, float, Trial], None]
 
 _MOST_REJECTIONS = 500  # in a row; only a rule that never shrinks gets this far
+_NOISE = 100 * EPSILON  # the relative rounding error that any objective has
 LARGEST_RADIUS = 1e100
 
 
@@ -54,8 +54,11 @@ class TrustRegion:
         trial = None
         for _ in range(_MOST_REJECTIONS):
             step = self.steps.step(self.radius, self.reachable)
-            if not step.predicted_decrease > 0 or np.array_equal(step.x, self.point.x):
+            if not step.length > 0 or np.array_equal(step.x, self.point.x):
                 break
+            if not step.predicted_decrease > 0:  # rounding has spoilt a long step
+                self.radius = min(self.radius, step.length) / 10
+                continue
             trial = self.judge(step, self.radius, trial)
             if trial.accepted and self.confirm(trial := self.look_ahead(trial, step)):
                 break
@@ -106,7 +109,7 @@ class TrustRegion:
         before = trial.origin.objective
         decrease = before - trial.point.objective
         change = max(abs(decrease), trial.predicted_decrease)
-        if change > 100 * EPSILON * abs(before):
+        if change > _NOISE * abs(before):
             # Cancellation inside f can make its noise far larger than its last digit.
             size = max(abs(before), min(1.0, self.first_objective - before))
             if change > 1e-9 * size or 0.1 < decrease / trial.predicted_decrease < 10:
@@ -118,26 +121,23 @@ class TrustRegion:
         return -float((finite_gradient(trial.origin) + finite_gradient(trial.point)) @ trial.step) / 2
 
     def look_ahead(self, trial: Trial, step: Step) -> Trial:
-        """Values cost less than derivatives, so go on for as long as the objective falls."""
+        """Values cost less than derivatives, so go further while the objective keeps falling."""
         for _ in range(self.rule.look_ahead):
-            if trial.on_boundary and trial.ratio > P("LB", 0.5) and step.length < norm_newton(self.steps):
-                radius = 2 * trial.radius
-                step = self.steps.step(radius, self.reachable)
-            elif trial.ratio > P("LI", 1.1):
-                step = self.steps.stretched(step, P("ST", 1.7), self.reachable)
-                radius = max(trial.radius, step.length)
-                step.predicted_decrease = trial.predicted_decrease
-            else:
+            radius, longer = 2 * trial.radius, step
+            if trial.on_boundary and trial.ratio > 0.5:
+                longer = self.steps.step(radius, self.reachable)
+            if longer.length < 1.05 * step.length and trial.ratio > 1.1:
+                longer = self.steps.stretched(step, 1.7, self.reachable)
+                radius = max(trial.radius, longer.length)
+            if longer.length < 1.05 * step.length or not longer.predicted_decrease > 0:
                 break
-            if step.length <= 1.05 * trial.step_norm or not step.predicted_decrease > 0:
-                break
-            point = self.point.evaluator.at(step.x)
+            step, point = longer, self.point.evaluator.at(longer.x)
             gain = trial.point.objective - point.objective
-            if not 100 * EPSILON * abs(point.objective) < gain < math.inf:
+            if not _NOISE * abs(point.objective) < gain < math.inf:
                 break
-            decrease = trial.actual_decrease + gain
-            ratio = decrease / step.predicted_decrease
-            trial = Trial(self.point, point, radius, step.length, step.predicted_decrease, decrease, ratio, True)
+            decrease, predicted = trial.actual_decrease + gain, step.predicted_decrease
+            trial = Trial(self.point, point, radius, step.length, predicted, decrease)
+            trial.ratio, trial.accepted = decrease / predicted, True
         return trial
 
     def blame_bounds(self, trial: Trial) -> bool:
@@ -149,11 +149,6 @@ class TrustRegion:
             return False
         self.reachable = box.short_of_bounds(self.point.x, 0.99)
         return True
-
-
-def norm_newton(steps):
-    from adaptive_tr.arrays import norm
-    return 0.99 * norm(steps.face.inverse(steps.face.gradient)) if steps.face.inverse else math.inf
 
 
 def checked_radius(radius: float) -> float:

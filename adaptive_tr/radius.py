@@ -13,7 +13,6 @@ from adaptive_tr.arrays import Vector, norm
 from adaptive_tr.linalg.krylov import lowest_eigenpair
 from adaptive_tr.model import Model, Trial
 from adaptive_tr.subproblem.steihaug import conjugate_gradients
-from adaptive_tr.hessian.switching import P
 
 
 class RadiusRule:
@@ -35,29 +34,33 @@ class RadiusRule:
 
 @dataclass
 class AdaptiveRadius(RadiusRule):
-    """The default: the first step is Newton's, and then the radius follows the steps' lengths.
+    """The default: the radius follows the length of the steps, as in Hamad and Hinder's CAT.
 
-    Tying it to ‖d‖ with a large growth factor is Hamad and Hinder's idea (CAT).
+    The first step is Newton's if the model is convex; else the radius starts at their 10‖g‖/‖B‖.
     """
 
-    grow: float = P("GROW", 4.0)
-    shrink: float = P("SHRINK", 0.4)
-    look_ahead: int = int(P("LOOK", 4))
+    grow: float = 4.0
+    shrink: float = 0.4
+    poor: float = 0.25
+    look_ahead: int = 3
+    nonconvex_reach: float = 20.0
 
     def start(self, model: Model) -> float:
-        if inverse := model.shifted_inverse:
-            if model.inverse:
-                return norm(inverse(model.gradient)) or self.initial
-        unit = model.gradient / (model.gradient_norm or 1.0)
-        size = norm(model.matrix.dot(unit))
-        return P("INIT", 1) * model.gradient_norm / size if size else self.initial
+        if model.inverse:
+            return norm(model.inverse(model.gradient)) or self.initial
+        size = norm(model.matrix.dot(model.gradient / (model.gradient_norm or 1.0)))
+        return 10 * model.gradient_norm / size if size else self.initial
 
     def update(self, trial: Trial, model: Model) -> float:
         if not trial.accepted:
-            return (self.shrink if trial.ratio > -P("BAD", 10) else self.shrink**2) * trial.step_norm
-        if trial.ratio < P("POOR", 0.25):
-            return P("KEEP", 1) * trial.step_norm
-        return max(trial.radius, self.grow * trial.step_norm)
+            return (self.shrink if trial.ratio > -10 else self.shrink**2) * trial.step_norm
+        if trial.ratio < self.poor:
+            return trial.step_norm
+        radius = max(trial.radius, self.grow * trial.step_norm)
+        if not model.inverse and model.shifted_inverse:
+            # Negative curvature fills any radius, and would carry a step out of this basin.
+            radius = min(radius, self.nonconvex_reach * norm(model.shifted_inverse(model.gradient)))
+        return radius
 
 
 @dataclass

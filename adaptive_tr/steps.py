@@ -43,8 +43,10 @@ class Steps:
         return self._finish(step, radius, box)
 
     def stretched(self, step: Step, factor: float, box: Box) -> Step:
+        """`step`, extended past the model's minimiser; the model promises no more for that."""
         longer = factor * (step.x - self.point.x) / self.scale
-        return self._finish(clip(longer, *self._room(box)), factor * step.length, box)
+        finished = self._finish(clip(longer, *self._room(box)), factor * step.length, box)
+        return Step(finished.x, finished.length, step.predicted_decrease)
 
     def to_variables(self, face_step: Vector) -> Vector:
         return self.scale * self._embed(face_step, self.held)

@@ -49,7 +49,7 @@ class Stopping:
         elif (stuck or self.idle in _PATIENCE) and self.is_rounding(steps, gradient, stuck):
             message = "Optimal solution found, as nearly as rounding allows"
         else:
-            return diagnosis.stall(point, trial and trial.point, slope, self.names) if stuck else None
+            return diagnosis.stall(point, self.start, trial and trial.point, slope, self.names) if stuck else None
         if self.is_saddle(steps, escape):
             return None
         return Outcome(Status.OPTIMAL, f"{message}: the largest slope is {slope:.1e}.")

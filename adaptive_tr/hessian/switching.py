@@ -1,45 +1,43 @@
-"""The default method's curvature."""
+"""The default method's curvature, and the shape of its trust region."""
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
 
+from adaptive_tr.arrays import Vector, clip
 from adaptive_tr.box import Box
 from adaptive_tr.evaluation import Point
-from adaptive_tr.hessian.base import finite_gradient
 from adaptive_tr.hessian.exact import ExactHessian
 from adaptive_tr.model import Model, Trial
 
-def P(name, default):
-    return float(os.environ.get(name, default))
 
 @dataclass
 class SwitchingHessian(ExactHessian):
-    """∇²f, or for a sum of squares the Gauss-Newton matrix while that predicts better."""
+    """∇²f; for a sum of squares, the Gauss-Newton matrix while that predicts better (NL2SOL's rule).
+
+    It also scales the region, so that a variable's unit does not matter.
+    """
+
+    band: float = 100.0  # how far √|B_ii| may stray from the mean before variable i is rescaled
 
     def start(self, point: Point, box: Box) -> None:
-        self.sizes = np.zeros(point.x.size)
-        self.use_gauss_newton = bool(P("GN0", 1))
+        self.sizes = np.where(point.x == 0, 1.0, 0.0)
+        self.prefers_gauss_newton = True
 
     def model(self, point: Point) -> Model:
         self.exact = model = super().model(point)
-        matrix = point.gauss_newton() if P("GN", 1) else None
-        self.gauss_newton = matrix and Model(finite_gradient(point), matrix)
-        if self.gauss_newton and self.use_gauss_newton:
-            model = self.gauss_newton
-        mode = P("SC", 0) if not self.gauss_newton else P("SCG", 1)
-        if mode == 1:
-            self.sizes = np.maximum(P("DECAY", 0.6) * self.sizes, np.sqrt(np.abs((matrix or model.matrix).diagonal())))
-            top = self.sizes.max() or 1.0
-            model.scale = 1 / np.where(self.sizes > 0, np.maximum(self.sizes, P("FLOOR", 1e-20) * top), top)
-        elif mode == 2:
-            self.sizes = np.maximum(P("DECAY", 0.6) * self.sizes, np.abs(point.x))
-            model.scale = np.where(self.sizes > 0, self.sizes, 1.0)
-        elif mode == 3:
-            model.scale = np.maximum(1, np.abs(point.x))
+        matrix = point.gauss_newton()
+        self.gauss_newton = matrix and Model(model.gradient, matrix)
+        if not self.gauss_newton:
+            model.scale = balancing_scale(model.matrix.diagonal(), point.x, self.band)
+            return model
+        # A fit's parameters change in proportion to their size, unless that is as good as zero.
+        self.sizes = np.maximum(self.sizes, np.abs(point.x))
+        negligible = 0.01 * np.sqrt(np.abs(point.objective / self.gauss_newton.matrix.diagonal()))
+        model = self.gauss_newton if self.prefers_gauss_newton else model
+        model.scale = np.maximum(self.sizes, np.fmin(1.0, negligible))
         return model
 
     def update(self, trial: Trial) -> None:
@@ -48,4 +46,16 @@ class SwitchingHessian(ExactHessian):
                 abs(model.decrease(trial.step) - trial.actual_decrease)
                 for model in (self.exact, self.gauss_newton)
             )
-            self.use_gauss_newton = gauss_newton < P("GNB", 1) * exact
+            self.prefers_gauss_newton = gauss_newton < exact
+
+
+def balancing_scale(diagonal: Vector, x: Vector, band: float) -> Vector | None:
+    """Brings outlying diagonal entries back to the band's edge; None if there are none."""
+    roots = np.sqrt(np.abs(diagonal))
+    known = roots[roots > 0]
+    if not known.size or known.max() <= band * known.min():
+        return None
+    balanced = np.exp(np.log(known).mean()) / roots
+    scale = np.where(roots > 0, clip(np.ones(x.size), balanced / band, balanced * band), 1.0)
+    # A flat direction earns a longer step only if the variable is large.
+    return np.minimum(scale, np.maximum(1.0, np.abs(x)))

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cached_property
 from typing import Any, Protocol
 
 import feral
@@ -135,7 +136,6 @@ class SymmetricPattern(Pattern):
         )
         self.diagonal_slots: Index = self.starts[:-1]
         self.needs_pivoting = needs_pivoting
-        self._library: _Library | None = None
         self._factored: Vector | None = None
 
     def dot(self, triangle: Sparse, vector: Vector) -> Vector:
@@ -147,8 +147,6 @@ class SymmetricPattern(Pattern):
         if not np.isfinite(values).all():
             return None
         with timed():
-            if self._library is None:
-                self._library = self._choose_library()
             self._factored = values
             return self._library.factor(values)
 
@@ -156,31 +154,27 @@ class SymmetricPattern(Pattern):
         """Solve with `values`, which are factored again only if others have been since."""
         if values is not self._factored and self.factor(values) is None:
             return np.full(right_side.size, np.nan)
-        assert self._library is not None
         with timed():
             return self._library.solve(right_side)
 
-    def start_pivoting(self) -> bool:
-        """Give up speed for stability. False if there is none to gain."""
-        if not isinstance(self._library, _Qdldl):
-            return False
-        self._library, self._factored = _Feral(self), None
-        return True
+    @property
+    def pivots(self) -> bool:
+        return not isinstance(self._library, _Qdldl)
 
-    def reset(self) -> None:
-        """Undo `start_pivoting`, so that one solve's steps do not depend on the one before."""
-        if isinstance(self._library, _Feral) and self._is_light:
-            self._library = self._factored = None
+    def set_pivoting(self, required: bool) -> None:
+        """Trade speed for stability, or return to the library that the pattern suggests."""
+        if required != self.needs_pivoting:
+            self.needs_pivoting, self._factored = required, None
+            self.__dict__.pop("_library", None)
 
-    _is_light = False
-
-    def _choose_library(self) -> _Library:
+    @cached_property
+    def _library(self) -> _Library:
         size = self.shape[0]
         if size <= _DENSE_UP_TO_SIZE or 2 * self.rows.size > _DENSE_FROM_FILL * size * size:
             return _Lapack(self)
-        if size >= _UNPIVOTED_FROM_SIZE and not self.needs_pivoting:
-            self._is_light = self._envelope_width() <= _UNPIVOTED_UP_TO_WIDTH
-        return _Qdldl(self) if self._is_light else _Feral(self)
+        if self.needs_pivoting or size < _UNPIVOTED_FROM_SIZE:
+            return _Feral(self)
+        return _Qdldl(self) if self._envelope_width() <= _UNPIVOTED_UP_TO_WIDTH else _Feral(self)
 
     def _envelope_width(self) -> float:
         """A cheap bound on the fill per row: the mean width after a bandwidth-reducing ordering."""

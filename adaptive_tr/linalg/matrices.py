@@ -138,10 +138,17 @@ class BorderedMatrix(SparseMatrix):
     """
 
     def __init__(
-        self, pattern: SymmetricPattern, values: Vector, border_negatives: int, whole: Matrix
+        self,
+        pattern: SymmetricPattern,
+        values: Vector,
+        border_negatives: int,
+        whole: Matrix,
+        diagonal: Vector | None = None,
     ) -> None:
         super().__init__(pattern, values)
         self.size, self.border_negatives, self.whole = whole.size, border_negatives, whole
+        if diagonal is not None:
+            self._diagonal = diagonal
 
     def dot(self, vector: Vector) -> Vector:
         return self.whole.dot(vector)
@@ -220,7 +227,8 @@ class _Part(Matrix):
 
     def inverse(self, shift: Vector | float = 0.0, free: Mask | None = None) -> LinearMap | None:
         ones = np.ones(self.size)
-        free = None if self.index is None else self._embed(ones) > 0
+        if self.index is not None:
+            free = self._embed(ones if free is None else free) > 0
         solve = self.whole.inverse(self._embed(ones * shift / self.scale**2), free)
         if solve is None:
             return None

@@ -1,0 +1,1 @@
+"""The method `auto` under general constraints; docs/algorithm.md explains it."""
