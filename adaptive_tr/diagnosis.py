@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector, largest
+from adaptive_tr.arrays import Index, Vector, largest
 from adaptive_tr.evaluation import Point
 from adaptive_tr.problem import Names, listing
 from adaptive_tr.result import Outcome, Status
@@ -58,16 +58,32 @@ def stall(point: Point, start: Point, refused: Point | None, error: float, names
         return unbounded(point.x, np.abs(point.x - start.x), names)
     if refused and refused.objective == -math.inf:
         return unbounded(point.x, np.abs(refused.x - point.x), names)
+    advice = kink_advice(point, names)
     if refused and (cause := undefined(refused, names)):
-        advice = f"Just beyond this point, {cause}. Add a bound that keeps it defined."
+        advice = f"Just beyond this point, {cause}. {advice or 'Add a bound that keeps it defined.'}"
     else:
-        advice = kink_advice(point, names) or (
+        advice = advice or (
             "The model may be badly scaled, noisy or have wrong derivatives here: "
             "rescale it, try another start, or raise tol."
         )
     return Outcome(
         Status.STALLED, f"No progress is possible, with an optimality error of {error:.1e}. {advice}"
     )
+
+
+def infeasible(point: Point, violations: Vector, rows: Index, names: Names, is_least: bool) -> Outcome:
+    """`is_least` says that the violation has a local minimum here."""
+    sizes = np.abs(violations)
+    worst = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > 1e-3 * sizes.max())]
+    which = listing(worst, lambda k: f"{names.constraint(rows[k])} by {sizes[k]:.3g}")
+    if is_least:
+        return Outcome(
+            Status.INFEASIBLE,
+            f"Locally infeasible. At the least-violating point found, these are violated most: {which}. "
+            "Check them and their variables' bounds, or try another start.",
+        )
+    advice = kink_advice(point, names) or "Try another start, or rescale the model."
+    return Outcome(Status.STALLED, f"No progress towards feasibility is possible. Violated most: {which}. {advice}")
 
 
 def kink_advice(point: Point, names: Names) -> str:

@@ -69,12 +69,13 @@ SHI = Paper("Shi, Zhang and Shen", PaperTest(1e-8))
 ZHAO = Paper("Zhao 2012", PaperTest(1e-4))
 
 _ANY_GAIN = Monotone(threshold=0.01)
+_GOOD_ENOUGH = NearlyExact(accuracy=0.1, subspace_size=16)
 _UNCAPPED = SaeidianRadius(cap=math.inf)
 _KEEP_OR_DOUBLE = ZhaoRadius(accepted=StepFunction(shrink=1.0).factor)
 
 # fmt: off
 METHODS = MappingProxyType({method.name: method for method in [
-    Method("auto",       None,     SwitchingHessian(), NearlyExact(),   _ANY_GAIN,         AdaptiveRadius()),
+    Method("auto",       None,     SwitchingHessian(), _GOOD_ENOUGH,    _ANY_GAIN,         AdaptiveRadius()),
     Method("latr",       LU,       ShiftedHessian(),   SteihaugCG(0.5), _ANY_GAIN,         LFunction()),
     Method("ratr",       LU,       ShiftedHessian(),   SteihaugCG(0.5), _ANY_GAIN,         RFunction()),
     Method("lambda_atr", LU,       ShiftedHessian(),   SteihaugCG(0.5), _ANY_GAIN,         LambdaFunction()),

@@ -10,7 +10,7 @@ from typing import Any
 from adaptive_tr import acceptance, hessian, radius, subproblem
 from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY
 from adaptive_tr.linalg.matrices import DENSE_LIMIT
-from adaptive_tr.methods import Method
+from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.model import Model, Trial
 
 NAMED: Mapping[str, Mapping[str, Any]] = {
@@ -99,6 +99,21 @@ def check_pairing(method: Method) -> None:
             f"{type(method.hessian).__name__}: it {solver.limitation}. "
             f"Set subproblem to one of {', '.join(fitting)}."
         )
+
+
+def check_for_constraints(method: Method) -> None:
+    if method.radius.reads_model:
+        usable = ", ".join(name for name, rule in NAMED["radius"].items() if not rule.reads_model)
+        raise ValueError(
+            f"The radius rule {type(method.radius).__name__} needs a gradient that vanishes at the "
+            f"solution, which general constraints prevent. Set radius to one of {usable}."
+        )
+    for kind in ("subproblem", "acceptance"):
+        if getattr(method, kind) != getattr(METHODS["auto"], kind):
+            raise ValueError(
+                f"Option {kind} cannot be replaced on a model with general constraints, whose steps "
+                "come from the KKT system and are judged by a filter. Leave it out."
+            )
 
 
 def fit_to_memory(method: Method, size: int, is_explicit: bool, note: Callable[[str], None]) -> Method:

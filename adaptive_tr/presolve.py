@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.arrays import Index, Vector, clip
+from adaptive_tr.arrays import Index, Vector, clip, largest
 from adaptive_tr.box import Box
-from adaptive_tr.evaluation import Evaluator
+from adaptive_tr.evaluation import Evaluator, Point
 from adaptive_tr.problem import Problem
+
+_SMALL_MODEL = 2000
 
 
 class Presolve:
@@ -54,15 +56,28 @@ class Presolve:
     def start(self) -> Vector:
         return clip(self.problem.start, self.box.lower, self.box.upper)
 
-    def reduce(self, multipliers: Vector, bound_multipliers: Vector) -> tuple[Vector, Vector]:
-        """The problem's multipliers as those of `rows` and `box`."""
+    def looks_warm(self, start: Point) -> bool:
+        """Whether Newton's method is worth a try from here. On a small model it costs little."""
+        if self.problem.multipliers is not None:
+            return True
+        if start.x.size + self.rows.size > _SMALL_MODEL or not start.x.any():
+            return False
+        values, problem = start.constraints, self.problem
+        violation = values - clip(values, problem.constraint_lower, problem.constraint_upper)
+        return largest(violation) <= 0.1 * max(1.0, largest(start.x))
+
+    def warm_multipliers(self) -> tuple[Vector, Vector] | None:
+        """The multipliers that the user gave, as those of `rows` and `box`."""
+        multipliers, bound_multipliers = self.problem.multipliers, self.problem.bound_multipliers
+        if multipliers is None or bound_multipliers is None:
+            return None
         if self.slopes.any():
             bound_multipliers = bound_multipliers.copy()
             np.add.at(bound_multipliers, self.columns, (self.slopes * multipliers)[self.absorbed])
         return multipliers[self.rows], bound_multipliers
 
     def restore(self, multipliers: Vector, bound_multipliers: Vector) -> tuple[Vector, Vector]:
-        """The inverse of `reduce`."""
+        """Multipliers of `rows` and `box`, as those of the problem that was posed."""
         every = np.zeros(self.slopes.size)
         every[self.rows] = multipliers
         source = np.where(bound_multipliers < 0, *self.sources)

@@ -11,13 +11,15 @@ import numpy as np
 
 from adaptive_tr import diagnosis, parts
 from adaptive_tr.arrays import Vector, largest
+from adaptive_tr.constrained.driver import solve_constrained
+from adaptive_tr.creep import Creep, Creeping
 from adaptive_tr.evaluation import Evaluator, Point
 from adaptive_tr.hessian import BFGS, FiniteDifferences, ShiftedHessian
 from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY
 from adaptive_tr.linalg.factorization import Stopwatch, factorization_time
 from adaptive_tr.linalg.matrices import SMALL
 from adaptive_tr.loop import TrustRegion
-from adaptive_tr.methods import Method
+from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.model import Trial
 from adaptive_tr.monitor import Candidate, Monitor
 from adaptive_tr.options import Options
@@ -65,8 +67,7 @@ class _Run:
         given = self.evaluator.at(self.presolve.start())
         try:
             if self.presolve.rows.size:
-                from adaptive_tr.constrained.driver import solve_constrained
-                return solve_constrained(self.problem, self.presolve, method, given, self.monitor)
+                return solve_constrained(self.presolve, method, given, self.monitor)
             return self.minimise(method, given)
         except Stop as stop:
             outcome = stop.outcome
@@ -81,6 +82,8 @@ class _Run:
                 f"Method {method.name!r} takes bounds but no general constraints, and the model has "
                 f'{listing(rows, self.problem.names.constraint)}. Use the method "auto".'
             )
+        if self.presolve.rows.size:
+            parts.check_for_constraints(method)
         functions = self.problem.functions
         if method.hessian.needs_second_derivatives and not self.evaluator.call(functions.has_hessian):
             if isinstance(method.hessian, ShiftedHessian):
@@ -103,10 +106,20 @@ class _Run:
         def report(point: Point, radius: float, trial: Trial | None = None) -> None:
             step = (trial.step_norm, trial.ratio) if trial else ()
             monitor.record(Candidate(point), largest(box.free_gradient(point)), radius, *step)
+            if creep:
+                creep.observe(loop.steps)
 
         loop = TrustRegion(method, start, box, stopping)
+        creep = Creep() if method == METHODS["auto"] and box.is_bounded else None
         report(start, loop.radius)
-        outcome = loop.run(report, monitor.before_step)
+        try:
+            outcome = loop.run(report, monitor.before_step)
+        except Creeping:
+            outcome, answer = solve_constrained(self.presolve, method, loop.point, monitor)
+            if outcome.status is not Status.STALLED:
+                return outcome, answer
+            creep, loop = None, TrustRegion(method, answer.point, box, stopping)
+            outcome = loop.run(report, monitor.before_step)
         if outcome.status is Status.OPTIMAL or monitor.best is None:
             return outcome, Candidate(loop.point)
         return outcome, monitor.best

@@ -49,7 +49,7 @@ class Stopping:
         elif (stuck or self.idle in _PATIENCE) and self.is_rounding(steps, gradient, stuck):
             message = "Optimal solution found, as nearly as rounding allows"
         else:
-            return diagnosis.stall(point, self.start, trial and trial.point, slope, self.names) if stuck else None
+            return self.stall(point, gradient, trial) if stuck else None
         if self.is_saddle(steps, escape):
             return None
         return Outcome(Status.OPTIMAL, f"{message}: the largest slope is {slope:.1e}.")
@@ -72,14 +72,23 @@ class Stopping:
             self.flattest = slope
         self.steepest, self.lowest = max(self.steepest, slope), min(self.lowest, objective)
 
+    def nudged(self, point: Point, gradient: Vector) -> Vector:
+        """A little way downhill."""
+        return self.box.project(point.x - 2 * _ROUNDING * np.sign(gradient) * np.maximum(np.abs(point.x), self.tol))
+
+    def stall(self, point: Point, gradient: Vector, trial: Trial | None) -> Outcome:
+        beyond = trial.point if trial and trial.actual_decrease == -math.inf else point.evaluator.at(self.nudged(point, gradient))
+        return diagnosis.stall(point, self.start, beyond, largest(gradient), self.names)
+
     def is_rounding(self, steps: Steps, gradient: Vector, stuck: bool) -> bool:
         """Whether rounding x would change the gradient by more than is left of it."""
         point, box = steps.point, self.box
         excess = np.abs(gradient) - self.tol * min(1.0, self.steepest)
         if stuck:
             # A bound that cannot be evaluated is approached, never reached.
-            near = _ROUNDING * np.maximum(np.abs(point.x), self.tol)
-            excess[np.abs(box.project(point.x - np.sign(gradient) * 2 * near) - point.x) <= near] = 0
+            gaps = np.abs(self.nudged(point, gradient) - point.x)
+            is_near = gaps < _ROUNDING * np.maximum(np.abs(point.x), self.tol)
+            excess[is_near & (gaps * np.abs(gradient) <= _ROUNDING * min(1.0, self.steepest))] = 0
         # Over this distance a smooth gradient changes 10⁴ times as much, and a kink's does not.
         reach = 1e4 * _ROUNDING * np.abs(point.x)
         noise = np.zeros(point.x.size)

@@ -12,8 +12,9 @@ import numpy as np
 
 from adaptive_tr.arrays import Vector, largest
 from adaptive_tr.constrained.curvature import Curvature
+from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.kkt import Kkt, P
-from adaptive_tr.constrained.optimality import Errors, PrimalDual
+from adaptive_tr.constrained.optimality import Errors, PrimalDual, excesses
 from adaptive_tr.linalg.matrices import SparseMatrix
 
 _MOST_STEPS = 8
@@ -50,11 +51,39 @@ class ActiveSetNewton:
             self.curvature.update(state.values, values, step.multipliers)
             sides, reach = step.sides, max(_CONTRACTION * length, 1e-9 * largest(step.w[: form.n]), 1e-14)
             path.append(state := self._with_bound_multipliers(step, values))
-            if self.errors.relative(state, *self.errors.excesses(state, hessian)) <= self.errors.tol:
+            dual, primal = excesses(state, hessian)
+            if self.errors.relative(state, dual, primal) <= self.errors.tol:
+                self.is_loose = bool(primal.any())
+                if self._hides_saddle(state, hessian, sides):
+                    return None
                 return path
         return None
 
-    def _with_bound_multipliers(self, step: _Step, values) -> PrimalDual:
+    @property
+    def needed_shift(self) -> bool:
+        return self.level > 0
+
+    def tightened(self, state: PrimalDual) -> PrimalDual:
+        """Remove what is left of the violation, with the last factorization and no derivatives."""
+        form, residual = self.form, state.residual
+        if not self.is_loose or not (solved := self.system.solve(np.zeros(state.w.size), -residual)):
+            return state
+        values = form.at(w := state.w + solved[0])
+        is_better = values.has_values and largest(values.constraints - w[form.n :]) < largest(residual)
+        if not (is_better and self.errors.is_feasible(values) and largest(solved[0]) < 1e-6 * max(1.0, largest(w))):
+            return state
+        return PrimalDual(w, values, state.multipliers, state.bound_multipliers)
+
+    def _hides_saddle(self, state: PrimalDual, hessian: SparseMatrix, sides: Vector) -> bool:
+        """A bound without a multiplier holds nothing, so the curvature off it counts too."""
+        form = self.form
+        is_weak = (sides != 0) & (np.abs(state.bound_multipliers) <= self.errors.tol * form.unit)
+        if not is_weak.any():
+            return False
+        held = form.fixed | ((sides != 0) & ~is_weak)
+        return Kkt(form, hessian, self.system.jacobian, np.zeros(held.size), held).factor(*_REGULARISATIONS[-1]) != 0
+
+    def _with_bound_multipliers(self, step: _Step, values: Values) -> PrimalDual:
         """A multiplier with the wrong sign is zero, so that it shows as an imbalance instead."""
         form, n, sides = self.form, self.form.n, step.sides
         w = np.where(sides == 0, form.box.project(np.concatenate([step.w[:n], values.constraints])), step.w)
@@ -89,7 +118,7 @@ class ActiveSetNewton:
     def _solve(self, system: Kkt, dual: Vector, primal: Vector) -> tuple[Vector, Vector] | None:
         """None unless the curvature along the active constraints is that of a minimum."""
         for level in range(self.level, len(_REGULARISATIONS)):
-            self.level = level
+            self.level, self.system = level, system
             if system.factor(*_REGULARISATIONS[level]) == 0 and (solved := system.solve(dual, primal)):
                 return solved
         return None

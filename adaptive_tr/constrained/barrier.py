@@ -7,6 +7,7 @@ import numpy as np
 from adaptive_tr.arrays import Vector, clip, sum_by
 from adaptive_tr.box import Box
 from adaptive_tr.constrained.formulation import Formulation
+from adaptive_tr.constrained.kkt import P
 
 _DRIFT = 1e-5  # a slope that keeps a variable with one bound from running off (Wächter and Biegler)
 
@@ -20,7 +21,7 @@ class Barrier:
         self.index = np.concatenate([np.flatnonzero(has_lower), np.flatnonzero(has_upper)])
         self.signs = np.repeat([1.0, -1.0], [has_lower.sum(), has_upper.sum()])
         self.bounds = np.concatenate([self.box.lower[has_lower], self.box.upper[has_upper]])
-        self.drift = _DRIFT * (has_lower != has_upper)[self.index]
+        self.drift = P('DRIFT', _DRIFT) * (has_lower != has_upper)[self.index]
         self.size = form.fixed.size
         self.least_gaps = np.maximum(np.spacing(np.abs(self.bounds)), 1e-150)
 
@@ -46,7 +47,7 @@ class Barrier:
     @staticmethod
     def near_centre(sides: Vector, gaps: Vector, mu: float) -> Vector:
         """z may not stray arbitrarily far from μ/gap."""
-        return clip(sides, 1e-10 * mu / gaps, 1e10 * mu / gaps)
+        return clip(sides, 1e-10 * mu / gaps, 1e10 * mu / gaps) if P('NC', 1) else sides
 
 
 def longest_share(positive: Vector, change: Vector, fraction: float) -> float:

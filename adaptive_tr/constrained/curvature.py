@@ -16,16 +16,17 @@ from adaptive_tr.linalg.matrices import DENSE_LIMIT, BorderedMatrix, LowRankMatr
 
 
 class Curvature:
-    is_exact = True
-
     def __init__(self, form: Formulation) -> None:
-        self.form, self._pattern = form, None
+        self.form = form
+        self._pattern: SymmetricPattern | None = None
 
-    _pattern: SymmetricPattern | None
+    def of(self, form: Formulation) -> Curvature:
+        """The same kind of Hessian, for another objective."""
+        return type(self)(form)
 
-    def matrix(self, values: Values, multipliers: Vector, weight: float = 1.0) -> SparseMatrix:
+    def matrix(self, values: Values, multipliers: Vector) -> SparseMatrix:
         form = self.form
-        hessian = values.point.lagrangian_hessian(weight * form.weight, form.spread(multipliers))
+        hessian = values.point.lagrangian_hessian(form.weight, form.spread(multipliers))
         return _in_units(self.as_sparse(hessian), form.units)
 
     def update(self, old: Values, new: Values, multipliers: Vector) -> None:
@@ -41,25 +42,26 @@ class Curvature:
 
 
 class _Differences(Curvature):
-    def matrix(self, values: Values, multipliers: Vector, weight: float = 1.0) -> SparseMatrix:
+    def matrix(self, values: Values, multipliers: Vector) -> SparseMatrix:
         form, every = self.form, self.form.spread(multipliers)
         products = difference_products(
             values.point,
             form.variable_box,
-            lambda point: weight * form.weight * point.gradient + point.jacobian.transposed_dot(every),
+            lambda point: form.weight * point.gradient + point.jacobian.transposed_dot(every),
         )
         return _in_units(self.as_sparse(products), form.units)
 
 
 class _QuasiNewton(Curvature):
-    is_exact = False
-
     def __init__(self, form: Formulation, memory: int | None) -> None:
         super().__init__(form)
         self.memory, self.is_fresh = memory, True
         self.secants = LimitedSecants(form.n, 1.0, memory) if memory else DenseSecants(form.n, 1.0)
 
-    def matrix(self, values: Values, multipliers: Vector, weight: float = 1.0) -> SparseMatrix:
+    def of(self, form: Formulation) -> Curvature:
+        return _QuasiNewton(form, self.memory)
+
+    def matrix(self, values: Values, multipliers: Vector) -> SparseMatrix:
         current = self.secants.matrix()
         if not isinstance(current, LowRankMatrix):
             return self.as_sparse(current)

@@ -32,21 +32,25 @@ class Directions:
     ) -> None:
         self.system, (self.dual, self.primal) = system, sides
         self.barrier, self.gaps, self.fraction = barrier, gaps, fraction
-        self.newton = self.inside(*newton)
+        # Damping leaves damping·dy of the linearised violation, unless it is the problem's own.
+        left = 0.0 if system.is_elastic else system.damping * np.abs(newton[1]).sum()
+        self.solves = max(0.0, 1 - left / np.abs(self.primal).sum()) if left > 1e-6 else 1.0
+        self.newton = self.latest = self.inside(*newton, restores=self.solves)
+        self.bends_left = P('BENDS', 2)
 
     def inside(self, step: Vector, multiplier_step: Vector, radius: float = np.inf, restores: float = 1.0) -> Direction:
         """Cut a step short of the bounds, and to the radius."""
-        length = norm(step[: self.system.n])
+        length = norm(step[: self.system.n]) or norm(step)
         share = longest_share(self.gaps, self.barrier.gap_changes(step), self.fraction)
         share = min(share, radius / length) if length else share
         return Direction(step, multiplier_step, share, share * length, restores)
 
     def within(self, radius: float) -> Direction:
-        newton = self.newton
-        # Near Newton's step, bending the path gains less than a factorization costs.
-        if newton.length * P("RAY", 0.1) > radius and (composite := self._composite(radius)):
-            return composite
-        return self.inside(newton.step, newton.multiplier_step, radius)
+        # Near the last step, bending the path gains less than a factorization costs.
+        if self.bends_left and radius < P("RAY", 0.7) * self.latest.length:
+            self.bends_left -= 1
+            self.latest = self._composite(radius) or self.latest
+        return self.inside(self.latest.step, self.latest.multiplier_step, radius, self.latest.restores)
 
     def corrected(self, residual: Vector) -> Direction | None:
         """The second-order correction: Newton's step for a residual that includes the curvature."""
@@ -60,7 +64,7 @@ class Directions:
         pull = tangential[0][:n]
         if (excess := norm(pull) / (0.6 * radius) - 1) > 0:
             # One Newton step on the secular equation gives the shift that fits it in.
-            softness = float(pull @ system.tangent(pull)[:n])
+            softness = float(pull @ response[0][:n]) if (response := system.tangent(pull)) else 0.0
             if not softness > 0 or system.factor(system.shift + excess * (pull @ pull) / softness, system.damping) != 0:
                 return None
             tangential = system.solve(self.dual, np.zeros(self.primal.size))
@@ -69,4 +73,4 @@ class Directions:
             return None
         restores = min(1.0, _NORMAL_SHARE * radius / (norm(normal[0][:n]) or 1e-300))
         step, multiplier_step = (along + restores * across for along, across in zip(tangential, normal, strict=True))
-        return self.inside(step, multiplier_step, radius, restores)
+        return self.inside(step, multiplier_step, radius, restores * self.solves)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from adaptive_tr.arrays import EPSILON
+from adaptive_tr.constrained.kkt import P
 
 _MARGIN = 1e-5
 _ARMIJO = 1e-8
@@ -17,7 +18,7 @@ class Merit(NamedTuple):
 
 class Filter:
     def __init__(self, violation: float) -> None:
-        self.ceiling, self.small = 1e4 * max(1.0, violation), 1e-4 * max(1.0, violation)
+        self.ceiling, self.small = max(P('CE0', 1e4), P('CE', 1e4) * violation), 1e-4 * max(1.0, violation)
         self.entries: list[Merit] = []
 
     def add(self, merit: Merit) -> None:
@@ -28,7 +29,7 @@ class Filter:
 
     def accepts(self, old: Merit, new: Merit, slope: float, share: float) -> bool:
         """`slope` is the objective's along the whole step, of which `share` was taken."""
-        if not self.admits(new):
+        if not self.admits(new) or new.violation > P('GR', 10) * max(old.violation, 1.0):
             return False
         is_objective_step = slope < 0 and share * min(-slope, 1e100) ** 2.3 > old.violation**1.1
         has_descended = new.objective - old.objective <= _ARMIJO * share * slope + _noise(old)

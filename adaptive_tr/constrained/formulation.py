@@ -6,6 +6,7 @@ whose slack is fixed. Every scale is a power of two, so that scaling rounds noth
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -30,8 +31,19 @@ def _given_or(given: Vector | None, automatic: Vector) -> Vector:
     return _power_of_two(automatic if given is None else np.where(np.isnan(given), automatic, given))
 
 
+def has_slopes(point: Point, box: Box) -> bool:
+    """Whether all is defined, derivatives with respect to fixed variables apart."""
+    free = box.lower < box.upper
+    if not (point.has_values and np.isfinite(point.gradient[free]).all()):
+        return False
+    return bool(np.isfinite(point.jacobian.values[free[point.jacobian.pattern.cols]]).all())
+
+
 class Formulation:
-    def __init__(self, problem: Problem, presolve: Presolve, start: Point, is_exact: bool) -> None:
+    elasticity = 0.0
+
+    def __init__(self, presolve: Presolve, start: Point, is_exact: bool) -> None:
+        problem, self.names = presolve.problem, presolve.problem.names
         self.evaluator, self.rows, self.variable_box = start.evaluator, presolve.rows, presolve.box
         self.n, self.m, self.all_rows = start.x.size, self.rows.size, start.constraints.size
         self.row_box = Box(problem.constraint_lower[self.rows], problem.constraint_upper[self.rows])
@@ -61,7 +73,7 @@ class Formulation:
         slope = largest(at_start.gradient)
         if slope < 1 and is_exact:  # a start near the objective's minimiser is no sign of small units
             bend = start.hessian.diagonal() * self.units * np.maximum(self.units, np.abs(start.x))
-            slope = max(slope, largest(bend[~self.is_fixed]))
+            slope = min(1.0, max(slope, largest(bend[~self.is_fixed])))
         slope = slope or 1.0
         automatic = clip(np.array([slope]), 1.0, _LARGEST_SLOPE) / slope
         self.weight = float(_given_or(np.array([problem.objective_scale]), automatic)[0])
@@ -77,6 +89,15 @@ class Formulation:
         given = None if problem.constraint_scales is None else problem.constraint_scales[self.rows]
         self.row_weights = _given_or(given, clip(sizes, _SMALLEST_SLOPE, _LARGEST_SLOPE) / sizes)
         self.entry_weights = self.entry_weights * self.row_weights[self.pattern.rows]
+
+    def elastic(self, elasticity: float) -> Formulation:
+        """The search for feasibility: minimise ½ρ‖y‖² subject to c(x) − s = ρ·y, for ρ > 0.
+
+        The rows' multipliers are y itself, so it needs no new variables.
+        """
+        form = copy.copy(self)
+        form.elasticity, form.weight, form.unit = elasticity, 0.0, 1.0
+        return form
 
     def join(self, x: Vector, slacks: Vector) -> Vector:
         """Unscaled variables and row values, as w."""
@@ -133,6 +154,14 @@ class Values:
         """By how much each row lies above its range (or below it, negative), unscaled."""
         values = self.point.constraints[self.form.rows]
         return values - self.form.row_box.project(values)
+
+    @property
+    def total_violation(self) -> float:
+        return float(np.abs(self.form.row_weights * self.violations).sum())
+
+    def residual(self, w: Vector, multipliers: Vector) -> Vector:
+        residual = self.constraints - w[self.form.n :]
+        return residual - self.form.elasticity * multipliers if self.form.elasticity else residual
 
     def lagrangian_gradient(self, multipliers: Vector) -> Vector:
         """Of f + yᵀ(c − s), with respect to w."""

@@ -1,10 +1,12 @@
-"""The primal-dual interior-point loop, with a trust region and a filter."""
+"""The primal-dual interior-point iteration, with a trust region and a filter."""
 
 from __future__ import annotations
 
 import copy
 import math
 from dataclasses import dataclass
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -14,96 +16,95 @@ from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.directions import Direction, Directions
 from adaptive_tr.constrained.filter import Filter, Merit
 from adaptive_tr.constrained.formulation import Values
-from adaptive_tr.constrained.kkt import P, Kkt, Regularisation
-from adaptive_tr.constrained.optimality import Errors, PrimalDual
-from adaptive_tr.linalg.matrices import LowRankMatrix, SparseMatrix
+from adaptive_tr.constrained.kkt import P, Kkt, Regularisation, least_squares_multipliers
+from adaptive_tr.constrained.optimality import PrimalDual, excesses
+from adaptive_tr.linalg.matrices import LowRankMatrix
 from adaptive_tr.loop import checked_radius
 from adaptive_tr.model import Model, Trial
 from adaptive_tr.radius import RadiusRule
 
-FIRST_MU = 0.1
 _CORRECTIONS = 4
+_PLAUSIBLE_MULTIPLIER = 1e3
+_SHORT, _SHORT_STEPS = 1e-3, 10  # a share of Newton's step, and how many such steps may follow each other
+_MOST_REJECTIONS = 200
 
 
 @dataclass
 class Attempt:
     direction: Direction
     w: Vector
+    multipliers: Vector
     values: Values
     merit: Merit
 
 
 class InteriorPoint:
-    """The state of the barrier method, and its steps."""
-
-    def __init__(self, errors: Errors, curvature: Curvature, rule: RadiusRule) -> None:
-        self.form, self.errors, self.curvature, self.rule = errors.form, errors, curvature, copy.copy(rule)
-        self.barrier = Barrier(self.form, P("RELAX", 0.1) * errors.tol * errors.row_sizes)
-        self.regularisation = Regularisation()
-        self.mu, self.radius = P("MU0", FIRST_MU), math.inf
+    def __init__(self, curvature: Curvature, barrier: Barrier, rule: RadiusRule, mu: float, least_mu: float) -> None:
+        self.form, self.curvature, self.barrier, self.rule = curvature.form, curvature, barrier, copy.copy(rule)
+        self.regularisation = Regularisation(self.form.elasticity)
+        self.mu, self.least_mu, self.radius = mu, least_mu, rule.initial
         self.refused: Values | None = None
 
-    def begin(self, values: Values, push: float, is_first: bool = False) -> None:
-        """Start, or start again, at an interior x."""
-        form, barrier = self.form, self.barrier
-        w = barrier.box.interior(np.concatenate([values.point.x / form.units, values.constraints]), push)
-        w[: form.n] = values.point.x / form.units
-        gaps = barrier.gaps(w)
-        sides = np.ones(gaps.size) if is_first else np.minimum(self.mu / gaps, P("ZR", 1e3))
-        self.move_to(w, values, self.estimated_multipliers(values, barrier.force(sides)), sides)
-        self.is_fresh = True
-        if is_first:
-            self.filter = Filter(self.merit.violation)
+    def begin(self, w: Vector, values: Values, multipliers: Vector, sides: Vector) -> None:
+        """Start, or start again, at an interior point."""
+        self.move_to(w, values, multipliers, sides)
+        self.filter = Filter(float(np.abs(values.constraints - w[self.form.n :]).sum()))
+        self.is_fresh, self.short_steps = True, 0
 
-    def estimated_multipliers(self, values: Values, force: Vector) -> Vector:
-        """The least-squares multipliers, unless they are implausibly large."""
-        form, none = self.form, np.zeros(self.form.m)
-        if not form.m or not P("LSQ", 1):
-            return none
-        shape = self.curvature.matrix(values, none)
-        if shape.border_negatives:
-            return none
-        flat = SparseMatrix(shape.pattern, np.zeros(shape.values.size))
-        system = Kkt(form, flat, values.jacobian, np.ones(force.size), form.fixed)
-        solved = system.factor(0.0, 1e-9) == 0 and system.solve(-values.lagrangian_gradient(none) - force, none)
-        return solved[1] if solved and largest(solved[1]) <= 1e3 else none
+    def begin_at(self, values: Values, push: float, is_first: bool = False) -> None:
+        """`begin` at an interior x, with slacks `push` inside their bounds and estimated multipliers."""
+        w = self.with_slacks(values, push)
+        gaps = self.barrier.gaps(w)
+        sides = np.ones(gaps.size) if is_first else np.minimum(self.mu / gaps, _PLAUSIBLE_MULTIPLIER)
+        multipliers = least_squares_multipliers(values, self.curvature, self.barrier.force(sides))
+        self.begin(w, values, multipliers * (largest(multipliers) <= _PLAUSIBLE_MULTIPLIER), sides)
 
-    def move_to(self, w: Vector, values: Values, multipliers: Vector, sides: Vector) -> None:
-        self.gaps = self.barrier.gaps(w)
-        self.sides = self.barrier.near_centre(sides, self.gaps, self.mu)
-        self.state = state = PrimalDual(w, values, multipliers, self.barrier.force(self.sides))
-        self.hessian = self.curvature.matrix(values, multipliers)
-        self.excesses = self.errors.excesses(state, self.hessian)
-        self.merit = self.merit_at(w, values)
+    def with_slacks(self, values: Values, push: float) -> Vector:
+        x = values.point.x / self.form.units
+        return np.concatenate([x, self.barrier.box.interior(np.concatenate([x, values.constraints]), push)[x.size :]])
 
-    def merit_at(self, w: Vector, values: Values) -> Merit:
-        if not values.has_values:
-            return Merit(math.inf, math.inf)
-        violation = float(np.abs(values.constraints - w[self.form.n :]).sum())
-        return Merit(violation, values.objective + self.mu * self.barrier.value(self.barrier.gaps(w)))
+    def step(self, leave_saddle: Callable[[InteriorPoint, Directions], Trial | None]) -> Trial | None:
+        """One iteration; None if no step is acceptable, or if steps have long been too short."""
+        was_centred = self.is_centred()
+        while self.mu > self.least_mu and self.is_centred():
+            self.lower_mu()
+        if self.short_steps >= (P("NSHORT", _SHORT_STEPS) if self.is_infeasible else 5 * _SHORT_STEPS) or not (directions := self.directions):
+            return None
+        if was_centred and (trial := leave_saddle(self, directions)):
+            return trial
+        if self.is_infeasible and directions.newton.restores < _SHORT:
+            return None  # the linearised constraints contradict each other
+        if self.is_negligible(directions.newton.step) and self.mu > self.least_mu:
+            self.lower_mu()
+            return self.step(leave_saddle)
+        return self.search(directions)
 
-    def barrier_error(self, mu: float) -> float:
-        """How far the point is from the central path at μ (Wächter and Biegler, equation 5)."""
-        state, (dual, primal) = self.state, self.excesses
-        count = self.sides.size + state.multipliers.size
-        scale = max(1.0, (self.sides.sum() + np.abs(state.multipliers).sum()) / (100 * count or 1))
-        products = np.abs(self.gaps * self.sides - mu) - 4 * self.barrier.least_gaps * self.sides
-        return max(largest(dual) / scale, largest(primal), float(products.max(initial=0.0)) / scale)
+    def search(self, directions: Directions) -> Trial | None:
+        """Shrink the region until the filter accepts a step, and take it."""
+        # Radius rules see a model whose minimiser lies as far away as Newton's step reaches.
+        model = Model(np.array([directions.newton.length]), LowRankMatrix(np.ones(1)))
+        if self.is_fresh:
+            self.radius, self.is_fresh = checked_radius(self.rule.start(model)), False
+        for rejections in range(_MOST_REJECTIONS):
+            attempt = self.attempt(direction := directions.within(self.radius))
+            accepted = self.accepts(attempt, direction)
+            if not (accepted or rejections) and self.merit.violation <= attempt.merit.violation < math.inf:
+                attempt, accepted = self.correct(directions, attempt)
+            trial = self.as_trial(attempt, direction, accepted)
+            self.radius = checked_radius(self.rule.update(trial, model))
+            progress = direction.share * direction.restores
+            if accepted:
+                self.short_steps = self.short_steps + 1 if progress < _SHORT else 0
+                self.take(attempt)
+                return trial
+            self.refused = attempt.values
+            if (self.is_infeasible and progress < _SHORT**2) or self.is_negligible(direction.share * direction.step):
+                break
+        return None
 
-    def lower_mu(self, floor: float, is_forced: bool) -> None:
-        while self.mu > floor and (is_forced or self.barrier_error(self.mu) <= P("KE", 10) * self.mu):
-            self.set_mu(max(floor, min(P("KM", 0.2) * self.mu, self.mu ** P("TM", 1.5))))
-            is_forced = False
-
-    def set_mu(self, mu: float) -> None:
-        self.mu, self.filter.entries = mu, []
-        self.merit = self.merit_at(self.state.w, self.state.values)
-
-    @property
-    def fraction(self) -> float:
-        return min(max(0.99, 1 - self.mu), 1 - 1e-10)
-
-    def linearise(self) -> Directions | None:
+    @cached_property
+    def directions(self) -> Directions | None:
+        """At this point and this μ; None if no regularisation makes the system solvable."""
         state, barrier, values = self.state, self.barrier, self.state.values
         self.push = self.mu * barrier.gradient(self.gaps)
         sides = (-(values.lagrangian_gradient(state.multipliers) + self.push), -state.residual)
@@ -112,48 +113,20 @@ class InteriorPoint:
         newton = self.regularisation.solve(system, *sides)
         return newton and Directions(system, sides, barrier, self.gaps, self.fraction, newton)
 
-    def search(self, directions: Directions) -> Trial | None:
-        """Shrink the region until the filter accepts a step, and take it; None if it never does."""
-        newton = directions.newton
-        # Radius rules see a model whose minimiser is Newton's step.
-        model = Model(-newton.share * newton.step[: self.form.n], LowRankMatrix(np.ones(self.form.n)))
-        if self.is_fresh:
-            self.radius, self.is_fresh = checked_radius(self.rule.start(model)), False
-        for rejections in range(60):
-            attempt = self.attempt(direction := directions.within(self.radius))
-            accepted = self.accepts(attempt, direction)
-            if not (accepted or rejections) and self.merit.violation <= attempt.merit.violation < math.inf:
-                attempt, accepted = self.correct(directions, attempt)
-            trial = self.as_trial(attempt, direction, accepted)
-            self.radius = checked_radius(self.rule.update(trial, model))
-            if accepted:
-                self.take(attempt)
-                return trial
-            self.refused = attempt.values
-            if direction.share * direction.restores < P("AMIN", 1e-6) and self.merit.violation > self.filter.small or self.is_negligible(direction):
-                break
-        return None
-
     def attempt(self, direction: Direction) -> Attempt:
         w = self.barrier.box.project(self.state.w + direction.share * direction.step)
-        values = self.form.at(w)
-        return Attempt(direction, w, values, self.merit_at(w, values))
-
-    def slope(self, direction: Direction) -> float:
-        return float(self.state.values.gradient @ direction.step[: self.form.n] + self.push @ direction.step)
+        multipliers, values = self.state.multipliers + direction.share * direction.multiplier_step, self.form.at(w)
+        return Attempt(direction, w, multipliers, values, self.merit_at(w, multipliers, values))
 
     def accepts(self, attempt: Attempt, direction: Direction) -> bool:
-        # Below rounding neither measure can judge a step, and Newton's deserves the trust.
-        size = largest(direction.step / np.maximum(1.0, np.abs(self.state.w)))
-        is_tiny = size < P("TINY", 1e-7) and direction.restores == 1 and attempt.merit.violation <= max(self.merit.violation, 1e-9) * 10
-        fits = is_tiny or self.filter.accepts(self.merit, attempt.merit, self.slope(direction), direction.share)
+        fits = self.filter.accepts(self.merit, attempt.merit, self.slope(direction), direction.share)
         return fits and attempt.values.is_defined
 
     def correct(self, directions: Directions, first: Attempt) -> tuple[Attempt, bool]:
         """Second-order corrections, for a step that the constraints' curvature has spoilt."""
         attempt, residual = first, self.state.residual
         for _ in range(int(P("SOC", _CORRECTIONS))):
-            residual = attempt.direction.share * residual + attempt.values.constraints - attempt.w[self.form.n :]
+            residual = attempt.direction.share * residual + attempt.values.residual(attempt.w, attempt.multipliers)
             if not (direction := directions.corrected(residual)) or direction.length > 2 * self.radius:
                 break
             before, attempt = attempt.merit.violation, self.attempt(direction)
@@ -175,33 +148,75 @@ class InteriorPoint:
         origin, point = self.state.values.point, attempt.values.point
         return Trial(origin, point, self.radius, direction.length or self.radius, predicted, actual, ratio, accepted)
 
-    def is_negligible(self, direction: Direction) -> bool:
-        return largest(direction.share * direction.step / np.maximum(1e-4, np.abs(self.state.w))) < 10 * EPSILON
-
     def take(self, attempt: Attempt) -> None:
-        direction, gaps, sides = attempt.direction, self.gaps, self.sides
-        side_step = (self.mu - sides * self.barrier.gap_changes(direction.step)) / gaps - sides
+        gaps, sides = self.gaps, self.sides
+        side_step = (self.mu - sides * self.barrier.gap_changes(attempt.direction.step)) / gaps - sides
         sides = sides + longest_share(sides, side_step, self.fraction) * side_step
-        multipliers = self.state.multipliers + direction.share * direction.multiplier_step
-        self.curvature.update(self.state.values, attempt.values, multipliers)
-        self.move_to(attempt.w, attempt.values, multipliers, sides)
+        self.curvature.update(self.state.values, attempt.values, attempt.multipliers)
+        self.move_to(attempt.w, attempt.values, attempt.multipliers, sides)
 
-    def leave_saddle(self, directions: Directions) -> Trial | None:
-        """Step along negative curvature, if that lowers the Lagrangian as much as it should."""
-        system, state, n = directions.system, self.state, self.form.n
-        if (downhill := system.lowest_curvature()) is None:
-            return None
-        downhill *= -1.0 if downhill @ directions.dual < 0 else 1.0
-        curvature, still = system.curvature(downhill), np.zeros(self.form.m)
-        for length in max(1.0, largest(state.w[:n])) * 0.25 ** np.arange(1, 12):
-            attempt = self.attempt(direction := directions.inside(length * downhill, still))
-            predicted = -curvature * direction.length**2 / 2
-            pull = state.multipliers @ (attempt.values.constraints - attempt.w[n:] - state.residual)
-            actual = self.merit.objective - attempt.merit.objective - pull
-            if predicted < 100 * EPSILON * abs(self.merit.objective):
-                break
-            if actual >= 0.5 * predicted and attempt.merit.violation <= self.merit.violation + direction.length and attempt.values.is_defined:
-                self.take(attempt)
-                self.filter.entries, self.radius = [], max(self.radius, 4 * direction.length)
-                return Trial(state.values.point, attempt.values.point, self.radius, direction.length, predicted, actual, actual / predicted, True)
-        return None
+    def move_to(self, w: Vector, values: Values, multipliers: Vector, sides: Vector) -> None:
+        self.__dict__.pop("directions", None)
+        self.gaps = self.barrier.gaps(w)
+        self.sides = self.barrier.near_centre(sides, self.gaps, self.mu)
+        self.state = PrimalDual(w, values, multipliers, self.barrier.force(self.sides))
+        self.hessian = self.curvature.matrix(values, multipliers)
+        self.excesses = excesses(self.state, self.hessian)
+        self.merit = self.merit_at(w, multipliers, values)
+
+    def merit_at(self, w: Vector, multipliers: Vector, values: Values) -> Merit:
+        if not values.has_values:
+            return Merit(math.inf, math.inf)
+        objective = values.objective + self.form.elasticity * float(multipliers @ multipliers) / 2
+        violation = float(np.abs(values.residual(w, multipliers)).sum())
+        return Merit(violation, objective + self.mu * self.barrier.value(self.barrier.gaps(w)))
+
+    def slope(self, direction: Direction) -> float:
+        """Of the barrier objective, along the whole step."""
+        state, step = self.state, direction.step
+        stretch = self.form.elasticity * (state.multipliers @ direction.multiplier_step)
+        return float(state.values.gradient @ step[: self.form.n] + self.push @ step + stretch)
+
+    def predicted_gain(self) -> float:
+        """What Newton's step would still gain, in the variables that it would change noticeably."""
+        if not (directions := self.directions):
+            return math.inf
+        step, x = directions.newton.step[: self.form.n], self.state.w[: self.form.n]
+        return float(np.abs(self.state.imbalance[: x.size] * step)[np.abs(step) > 1e-6 * np.abs(x)].sum())
+
+    def active_sides(self) -> Vector:
+        """−1 for a variable that seems to end on its lower bound, +1 for the upper, else 0."""
+        stiffness = self.sides / self.gaps
+        active = np.flatnonzero(stiffness > 1)
+        active = active[np.argsort(stiffness[active])]  # where both seem so, the stiffer wins
+        sides = np.zeros(self.barrier.size)
+        sides[self.barrier.index[active]] = -self.barrier.signs[active]
+        return sides
+
+    @property
+    def is_infeasible(self) -> bool:
+        return self.merit.violation > self.filter.small
+
+    def is_negligible(self, step: Vector) -> bool:
+        return largest(step / np.maximum(1e-4, np.abs(self.state.w))) < 10 * EPSILON
+
+    def barrier_error(self, mu: float) -> float:
+        """How far the point is from the central path at μ (Wächter and Biegler, equation 5)."""
+        multipliers, (dual, primal) = self.state.multipliers, self.excesses
+        count = self.sides.size + multipliers.size
+        scale = max(1.0, (self.sides.sum() + np.abs(multipliers).sum()) / (100 * count or 1))
+        products = np.abs(self.gaps * self.sides - mu) - 4 * self.barrier.least_gaps * self.sides
+        return max(largest(dual) / scale, largest(primal), float(products.max(initial=0.0)) / scale)
+
+    def is_centred(self) -> bool:
+        return self.barrier_error(self.mu) <= P("KE", 10) * self.mu
+
+    def lower_mu(self) -> None:
+        self.__dict__.pop("directions", None)
+        self.mu, self.filter.entries = max(self.least_mu, min(P("KM", 0.2) * self.mu, self.mu ** P("TM", 1.5))), []
+        self.merit = self.merit_at(self.state.w, self.state.multipliers, self.state.values)
+
+    @property
+    def fraction(self) -> float:
+        """How much of the way to a bound one step may go."""
+        return min(max(0.99, 1 - self.mu), 1 - 1e-10)

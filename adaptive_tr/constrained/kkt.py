@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.arrays import Mask, Vector, generic_vector, largest, norm
-from adaptive_tr.constrained.formulation import Formulation
+from adaptive_tr.arrays import Mask, Vector, largest
+from adaptive_tr.constrained.formulation import Formulation, Values
+from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.linalg.sparse import Sparse
@@ -21,6 +22,7 @@ def P(name, default):
 _STATIC = 1e-9  # makes the matrix quasi-definite for a factorization that does not pivot
 _ACCURATE = 1e-10
 _USABLE = 1e-5
+_MOST_EXCESS_ROWS = 300
 
 
 def kkt_pattern(form: Formulation, hessian: SymmetricPattern) -> SymmetricPattern:
@@ -56,7 +58,7 @@ class Kkt:
         if self.out.any():
             self.values[self.out[pattern.rows] | self.out[pattern.cols]] = 0.0
             self.values[pattern.diagonal_slots[self.out]] = self.signs[self.out]
-        self.shift = self.damping = 0.0
+        self.shift, self.damping, self.is_elastic = 0.0, 0.0, bool(form.elasticity)
 
     def factor(self, shift: float, damping: float) -> int | None:
         """How many negative eigenvalues too many there are; None if the matrix is singular.
@@ -72,8 +74,7 @@ class Kkt:
             self.factored = values.copy()
             self.factored[pattern.diagonal_slots] += _STATIC * self.signs
         negatives = pattern.factor(self.factored)
-        if negatives is None and not pattern.pivots:
-            pattern.set_pivoting(True)
+        if negatives is None and self._start_pivoting():
             return self.factor(shift, damping)
         return None if negatives is None else negatives - self.softness.size - self.hessian.border_negatives
 
@@ -83,16 +84,23 @@ class Kkt:
         side = np.concatenate([dual[:n], np.zeros(first - n), primal + self.softness * dual[n:]])
         side[self.out] = 0.0
         answer, error = self._refined(side)
-        if not error <= 100 * _ACCURATE and not self.pattern.pivots:
-            self.pattern.set_pivoting(True)
+        if not error <= 100 * _ACCURATE and self._start_pivoting():
             return self.solve(dual, primal) if self.factor(self.shift, self.damping) == 0 else None
-        if not error <= _USABLE:
+        if not (error <= _USABLE and largest(answer) < 1e100):
             return None
         dx, dy = answer[:n], np.where(self.absorbed, -dual[n:], answer[first:])
         # Either of two equations gives a slack's step; each is accurate where the other is not.
         follows_row = self.absorbed | (self.softness > 1)
         slacks = np.where(follows_row, self.jacobian.dot(dx) - primal, self.softness * (dual[n:] + dy))
         return np.concatenate([dx, slacks]), dy
+
+    def _start_pivoting(self) -> bool:
+        # Pivoting gathers the rows in excess of the variables into one dense block.
+        stiff = np.count_nonzero(~self.absorbed & (self.softness < 1e-7))
+        if self.pattern.pivots or stiff > self.n + _MOST_EXCESS_ROWS:
+            return False
+        self.pattern.set_pivoting(True)
+        return True
 
     def _refined(self, side: Vector) -> tuple[Vector, float]:
         answer, size = self.pattern.solve(self.factored, side), largest(side) or 1.0
@@ -108,26 +116,21 @@ class Kkt:
             answer, error = better, largest(residual)
         return answer, error / (size + min(largest(answer), 1e4 * size))
 
-    def curvature(self, step: Vector) -> float:
-        return float(step[: self.n] @ self.hessian.dot(step[: self.n]) + (self.diagonal * step) @ step)
-
-    def tangent(self, pull: Vector) -> Vector:
+    def tangent(self, pull: Vector) -> tuple[Vector, Vector] | None:
         """The step along the constraints that a force on x causes."""
-        m = self.softness.size
-        solved = self.solve(np.concatenate([pull, np.zeros(m)]), np.zeros(m))
-        return solved[0] if solved else np.zeros(self.n + m)
+        none = np.zeros(self.softness.size)
+        return self.solve(np.concatenate([pull, none]), none)
 
-    def lowest_curvature(self) -> Vector | None:
-        """A unit direction along the constraints with clearly negative curvature, if any."""
-        step = generic_vector(self.n)
-        for _ in range(30):
-            step = self.tangent(step[: self.n])
-            if not (length := norm(step[: self.n])) > 0:
-                return None
-            step /= length
-            if self.curvature(step) < -0.01 * self.shift:
-                return step
-        return None
+
+def least_squares_multipliers(values: Values, curvature: Curvature, force: Vector) -> Vector:
+    """The multipliers that best balance the gradient plus `force`; zeros if there is no telling."""
+    form, none = values.form, np.zeros(values.form.m)
+    if not form.m or (shape := curvature.matrix(values, none)).border_negatives:
+        return none
+    flat = SparseMatrix(shape.pattern, np.zeros(shape.values.size))
+    system = Kkt(form, flat, values.jacobian, np.ones(force.size), form.fixed)
+    solved = system.factor(0.0, 1e-9) == 0 and system.solve(-values.lagrangian_gradient(none) - force, none)
+    return solved[1] if solved else none
 
 
 class Regularisation:
@@ -136,13 +139,13 @@ class Regularisation:
     The shift's schedule is Wächter and Biegler's (2006, algorithm IC).
     """
 
-    def __init__(self) -> None:
-        self.last_shift = self.last_damping = 0.0
+    def __init__(self, elasticity: float) -> None:
+        self.elasticity, self.last_shift, self.last_damping = elasticity, 0.0, 0.0
 
     def solve(self, system: Kkt, dual: Vector, primal: Vector) -> tuple[Vector, Vector] | None:
         shift, damping = 0.0, self.last_damping / 100 if self.last_damping > 1e-12 else 0.0
         for _ in range(60):
-            surplus = system.factor(shift, damping)
+            surplus = system.factor(shift, self.elasticity or damping)
             if surplus == 0 and (solved := system.solve(dual, primal)):
                 self.last_shift, self.last_damping = shift or self.last_shift, damping
                 return solved

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,14 +24,27 @@ class PrimalDual:
     multipliers: Vector
     bound_multipliers: Vector
 
-    @property
+    @cached_property
     def residual(self) -> Vector:
-        return self.values.constraints - self.w[self.values.form.n :]
+        return self.values.residual(self.w, self.multipliers)
 
-    @property
+    @cached_property
     def imbalance(self) -> Vector:
         total = self.values.lagrangian_gradient(self.multipliers) + self.bound_multipliers
         return np.where(self.values.form.fixed, 0.0, total)
+
+
+def excesses(state: PrimalDual, hessian: Matrix) -> tuple[Vector, Vector]:
+    """The magnitudes of the dual and primal residuals beyond rounding."""
+    values, x = state.values, state.w[: state.values.form.n]
+    sizes = abs(values.jacobian)
+    # Multipliers that have run away must excuse nothing.
+    multipliers = np.minimum(np.abs(state.multipliers), 1e8 * max(values.form.unit, largest(values.gradient)))
+    dual_noise = np.abs(values.gradient) + sizes.transposed_dot(multipliers)
+    dual_noise += np.abs(hessian.diagonal() * x)
+    dual = np.abs(state.imbalance) - 10 * _ROUNDING * np.concatenate([dual_noise, multipliers])
+    primal = np.abs(state.residual) - _ROUNDING * (sizes.dot(np.abs(x)) + np.abs(values.constraints))
+    return np.maximum(dual, 0.0), np.maximum(primal, 0.0)
 
 
 class Errors:
@@ -39,21 +53,13 @@ class Errors:
     def __init__(self, form: Formulation, options: Options) -> None:
         self.form, self.tol = form, options.tol
         ends = np.abs([form.row_box.lower, form.row_box.upper])
-        bound_sizes = np.maximum(1.0, np.where(np.isfinite(ends), ends, np.inf).min(axis=0, initial=np.inf))
-        allowed = np.minimum(bound_sizes, options.constr_viol_tol / options.tol)
+        nearest = np.where(np.isfinite(ends), ends, np.inf).min(axis=0, initial=np.inf)
+        allowed = np.minimum(np.maximum(1.0, nearest), options.constr_viol_tol / options.tol)
         # A row must hold in the user's units, and in ours where those are the stricter.
-        self.row_sizes = np.minimum(form.row_weights * allowed, np.maximum(1.0, form.row_weights * bound_sizes))
+        self.row_sizes = np.minimum(form.row_weights * allowed, np.maximum(1.0, form.row_weights * nearest))
 
-    def excesses(self, state: PrimalDual, hessian: Matrix | None) -> tuple[Vector, Vector]:
-        """The magnitudes of the dual and primal residuals beyond rounding."""
-        values, x = state.values, state.w[: self.form.n]
-        sizes = abs(values.jacobian)
-        dual_noise = np.abs(values.gradient) + sizes.transposed_dot(np.abs(state.multipliers))
-        if hessian is not None:
-            dual_noise += np.abs(hessian.diagonal() * x)
-        dual = np.abs(state.imbalance) - 10 * _ROUNDING * np.concatenate([dual_noise, np.abs(state.multipliers)])
-        primal = np.abs(state.residual) - _ROUNDING * (sizes.dot(np.abs(x)) + np.abs(values.constraints))
-        return np.maximum(dual, 0.0), np.maximum(primal, 0.0)
+    def is_feasible(self, values: Values) -> bool:
+        return largest(self.form.row_weights * values.violations / self.row_sizes) <= self.tol
 
     def relative(self, state: PrimalDual, dual: Vector, primal: Vector) -> float:
         """What `tol` bounds, complementarity apart."""
