@@ -3,6 +3,7 @@
 from adaptive_tr import acceptance, hessian, radius, subproblem
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.model import Model, Trial
+from adaptive_tr.plots import plot_history
 from adaptive_tr.result import Iterate
 
 __version__ = "0.1.0"
@@ -15,6 +16,7 @@ __all__ = [
     "Trial",
     "acceptance",
     "hessian",
+    "plot_history",
     "radius",
     "subproblem",
 ]

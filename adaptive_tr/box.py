@@ -43,4 +43,6 @@ class Box:
 
     def short_of_bounds(self, x: Vector, share: float) -> Box:
         """The box that reaches `share` of the way from x to each bound."""
-        return Box(self.project(x + share * (self.lower - x)), self.project(x + share * (self.upper - x)))
+        return Box(
+            self.project(x + share * (self.lower - x)), self.project(x + share * (self.upper - x))
+        )

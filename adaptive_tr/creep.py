@@ -32,5 +32,7 @@ class Creep:
         self.releases += released
         self.releasing_steps += released > 0
         # On a nonconvex model the projected steps are the faster ones.
-        if (self.releases >= _RELEASES or self.releasing_steps >= _RELEASING_STEPS) and steps.face.inverse:
+        if (
+            self.releases >= _RELEASES or self.releasing_steps >= _RELEASING_STEPS
+        ) and steps.face.inverse:
             raise Creeping

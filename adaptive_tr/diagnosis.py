@@ -17,7 +17,7 @@ _BOTTOMLESS = -1e100
 
 def divergence(point: Point, start: Point, names: Names) -> Outcome | None:
     size = largest(point.x)
-    if point.objective >= start.objective or size <= _RUNAWAY and point.objective > _BOTTOMLESS:
+    if point.objective >= start.objective or (size <= _RUNAWAY and point.objective > _BOTTOMLESS):
         return None
     if size <= 1e3 * largest(start.x) and point.objective > _BOTTOMLESS:
         return None  # the model's own units are that large
@@ -54,24 +54,31 @@ def undefined(point: Point, names: Names) -> str:
 
 def stall(point: Point, start: Point, refused: Point | None, error: float, names: Names) -> Outcome:
     """Why no step is possible from `point`; `refused` is the last trial point."""
-    if point.objective < -1e15 * max(1.0, abs(start.objective)):  # it fell until rounding stopped it
+    if point.objective < -1e15 * max(
+        1.0, abs(start.objective)
+    ):  # it fell until rounding stopped it
         return unbounded(point.x, np.abs(point.x - start.x), names)
     if refused and refused.objective == -math.inf:
         return unbounded(point.x, np.abs(refused.x - point.x), names)
     advice = kink_advice(point, names)
     if refused and (cause := undefined(refused, names)):
-        advice = f"Just beyond this point, {cause}. {advice or 'Add a bound that keeps it defined.'}"
+        advice = (
+            f"Just beyond this point, {cause}. {advice or 'Add a bound that keeps it defined.'}"
+        )
     else:
         advice = advice or (
             "The model may be badly scaled, noisy or have wrong derivatives here: "
             "rescale it, try another start, or raise tol."
         )
     return Outcome(
-        Status.STALLED, f"No progress is possible, with an optimality error of {error:.1e}. {advice}"
+        Status.STALLED,
+        f"No progress is possible, with an optimality error of {error:.1e}. {advice}",
     )
 
 
-def infeasible(point: Point, violations: Vector, rows: Index, names: Names, is_least: bool) -> Outcome:
+def infeasible(
+    point: Point, violations: Vector, rows: Index, names: Names, is_least: bool
+) -> Outcome:
     """`is_least` says that the violation has a local minimum here."""
     sizes = np.abs(violations)
     worst = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > 1e-3 * sizes.max())]
@@ -83,14 +90,19 @@ def infeasible(point: Point, violations: Vector, rows: Index, names: Names, is_l
             "Check them and their variables' bounds, or try another start.",
         )
     advice = kink_advice(point, names) or "Try another start, or rescale the model."
-    return Outcome(Status.STALLED, f"No progress towards feasibility is possible. Violated most: {which}. {advice}")
+    return Outcome(
+        Status.STALLED,
+        f"No progress towards feasibility is possible. Violated most: {which}. {advice}",
+    )
 
 
 def kink_advice(point: Point, names: Names) -> str:
     kinks = point.evaluator.functions.kinks(point.x)
     if not kinks:
         return ""
-    which = listing(np.arange(len(kinks)), lambda k: f"{kinks[k][1]} in {names.output(kinks[k][0])}")
+    which = listing(
+        np.arange(len(kinks)), lambda k: f"{kinks[k][1]} in {names.output(kinks[k][0])}"
+    )
     return (
         f"The model is nonsmooth: {which}. Smooth that, or state it with constraints "
         "(for abs(e), a variable t with t >= e and t >= -e)."

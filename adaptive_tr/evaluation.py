@@ -41,13 +41,17 @@ class Evaluator:
 
     def check_time(self) -> None:
         if time.perf_counter() > self.deadline:
-            raise Stop(Status.TIME_LIMIT, "Out of time. Raise time_limit, or solve again from here.")
+            raise Stop(
+                Status.TIME_LIMIT, "Out of time. Raise time_limit, or solve again from here."
+            )
 
 
 class Point:
     """The values at x, and its derivatives once they are asked for."""
 
-    def __init__(self, evaluator: Evaluator, x: Vector, objective: float, constraints: Vector) -> None:
+    def __init__(
+        self, evaluator: Evaluator, x: Vector, objective: float, constraints: Vector
+    ) -> None:
         self.evaluator, self.x = evaluator, x
         self.objective, self.constraints = objective, constraints
 

@@ -118,7 +118,9 @@ class TrustRegion:
                 return decrease
         if not self.box.is_defined(trial.point):
             return -math.inf
-        return -float((finite_gradient(trial.origin) + finite_gradient(trial.point)) @ trial.step) / 2
+        return (
+            -float((finite_gradient(trial.origin) + finite_gradient(trial.point)) @ trial.step) / 2
+        )
 
     def look_ahead(self, trial: Trial, step: Step) -> Trial:
         """Values cost less than derivatives, so go further while the objective keeps falling."""

@@ -92,7 +92,9 @@ class Monitor:
                 self.write(_HEADER)
             figures = " ".join(f"{value:8.2e}" for value in row[1:5])
             shown = "-" if math.isnan(ratio) else f"{np.clip(ratio, -999, 9999):.2f}"
-            line = f"{self.steps:5d} {objective:16.9e} {figures} {shown:>8} {evaluations:6d}  {phase}"
+            line = (
+                f"{self.steps:5d} {objective:16.9e} {figures} {shown:>8} {evaluations:6d}  {phase}"
+            )
             self.write(line.rstrip())
         if callback := self.options.callback:
             iterate = Iterate(self.steps, point.x.copy(), *row[:4], *self.present(candidate))

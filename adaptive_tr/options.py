@@ -82,7 +82,9 @@ def _part(kind: str) -> Callable[[Any], Any]:
     def parse(value: Any) -> Any:
         if not isinstance(value, str):
             return parts.own_part(kind, value)
-        named = {name: getattr(method, kind) for name, method in METHODS.items()} | dict(parts.NAMED[kind])
+        named = {name: getattr(method, kind) for name, method in METHODS.items()} | dict(
+            parts.NAMED[kind]
+        )
         if (word := value.strip().lower()) in named:
             return named[word]
         return named[_word(value, parts.NAMED[kind])]
@@ -136,20 +138,26 @@ def parse_options(*layers: Mapping[str, Any]) -> Options:
         for given, value in layer.items():
             name = str(given)
             if name in ipopt_options.IGNORED:
-                warnings.warn(f"Option {name!r} tunes Ipopt's insides and is ignored.", stacklevel=3)
+                warnings.warn(
+                    f"Option {name!r} tunes Ipopt's insides and is ignored.", stacklevel=3
+                )
             elif name.partition(".")[0] in parts.NAMED and "." in name:
                 tuning[name] = value
             else:
                 values |= _parse(name, value)
     options = Options(**{name: value for name, value in values.items() if value is not None})
-    replaced = {kind: getattr(options, kind) or getattr(options.method, kind) for kind in parts.NAMED}
+    replaced = {
+        kind: getattr(options, kind) or getattr(options.method, kind) for kind in parts.NAMED
+    }
     for name, value in tuning.items():
         kind = name.partition(".")[0]
         replaced[kind] = _tune(replaced[kind], name, value)
     method = dataclasses.replace(options.method, **replaced)
     parts.check_pairing(method)
     if options.stopping == "paper" and not method.source:
-        raise ValueError(f'Option stopping="paper" needs a method from a paper, not {method.name!r}.')
+        raise ValueError(
+            f'Option stopping="paper" needs a method from a paper, not {method.name!r}.'
+        )
     return dataclasses.replace(options, method=method)
 
 

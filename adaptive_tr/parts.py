@@ -87,7 +87,9 @@ def own_part(kind: str, part: Any) -> Any:
 
 
 def parameters(part: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(part)] if dataclasses.is_dataclass(part) else []
+    return (
+        [field.name for field in dataclasses.fields(part)] if dataclasses.is_dataclass(part) else []
+    )
 
 
 def check_pairing(method: Method) -> None:
@@ -116,7 +118,9 @@ def check_for_constraints(method: Method) -> None:
             )
 
 
-def fit_to_memory(method: Method, size: int, is_explicit: bool, note: Callable[[str], None]) -> Method:
+def fit_to_memory(
+    method: Method, size: int, is_explicit: bool, note: Callable[[str], None]
+) -> Method:
     """Switch a method's dense Hessian that would not fit to limited memory; refuse the user's own."""
     dense = method.hessian
     if not isinstance(dense, hessian.BFGS) or dense.memory or size <= DENSE_LIMIT:

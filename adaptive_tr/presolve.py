@@ -28,7 +28,9 @@ class Presolve:
                 general[self._absorb(rows, slopes, offsets, lower, upper)] = False
         self.box, self.rows = Box(lower, upper), np.flatnonzero(general)
 
-    def _absorb(self, rows: Index, slopes: Vector, offsets: Vector, lower: Vector, upper: Vector) -> Index:
+    def _absorb(
+        self, rows: Index, slopes: Vector, offsets: Vector, lower: Vector, upper: Vector
+    ) -> Index:
         """Tighten `lower` and `upper`; returns the rows that have become redundant."""
         problem = self.problem
         low = problem.constraint_lower[rows] - offsets
@@ -67,17 +69,20 @@ class Presolve:
         return largest(violation) <= 0.1 * max(1.0, largest(start.x))
 
     def warm_multipliers(self) -> tuple[Vector, Vector] | None:
-        """The multipliers that the user gave, as those of `rows` and `box`."""
         multipliers, bound_multipliers = self.problem.multipliers, self.problem.bound_multipliers
         if multipliers is None or bound_multipliers is None:
             return None
+        return self.reduce(multipliers, bound_multipliers)
+
+    def reduce(self, multipliers: Vector, bound_multipliers: Vector) -> tuple[Vector, Vector]:
+        """The problem's multipliers, as those of `rows` and `box`."""
         if self.slopes.any():
             bound_multipliers = bound_multipliers.copy()
             np.add.at(bound_multipliers, self.columns, (self.slopes * multipliers)[self.absorbed])
         return multipliers[self.rows], bound_multipliers
 
     def restore(self, multipliers: Vector, bound_multipliers: Vector) -> tuple[Vector, Vector]:
-        """Multipliers of `rows` and `box`, as those of the problem that was posed."""
+        """The inverse of `reduce`."""
         every = np.zeros(self.slopes.size)
         every[self.rows] = multipliers
         source = np.where(bound_multipliers < 0, *self.sources)

@@ -85,13 +85,17 @@ class _Run:
         if self.presolve.rows.size:
             parts.check_for_constraints(method)
         functions = self.problem.functions
-        if method.hessian.needs_second_derivatives and not self.evaluator.call(functions.has_hessian):
+        if method.hessian.needs_second_derivatives and not self.evaluator.call(
+            functions.has_hessian
+        ):
             if isinstance(method.hessian, ShiftedHessian):
                 note("The model has no second derivatives, so finite differences are used.")
                 hessian = dataclasses.replace(method.hessian, base=FiniteDifferences())
                 return dataclasses.replace(method, hessian=hessian)
             note("The model has no second derivatives, so a quasi-Newton Hessian (BFGS) is used.")
-            return dataclasses.replace(method, hessian=BFGS(None if size <= SMALL else DEFAULT_MEMORY))
+            return dataclasses.replace(
+                method, hessian=BFGS(None if size <= SMALL else DEFAULT_MEMORY)
+            )
         return parts.fit_to_memory(method, size, self.options.hessian is not None, note)
 
     def minimise(self, method: Method, given: Point) -> tuple[Outcome, Candidate]:

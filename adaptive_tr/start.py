@@ -15,7 +15,11 @@ from adaptive_tr.result import Status, Stop
 
 
 def defined_start(
-    given: Point, box: Box, is_defined: Callable[[Point], bool], names: Names, note: Callable[[str], None]
+    given: Point,
+    box: Box,
+    is_defined: Callable[[Point], bool],
+    names: Names,
+    note: Callable[[str], None],
 ) -> Point:
     """`given`, or a point near it if the model is undefined there."""
     if is_defined(given):
@@ -37,5 +41,9 @@ def _nearby(x: Vector, box: Box) -> Iterator[Vector]:
     uneven = sizes * (1 + 0.5 * np.tanh(generic_vector(x.size)))
     for share in (1e-4, 1e-2):
         yield box.interior(x, share)
-        for shift in (uneven, -uneven, *(sizes * generic_vector(x.size, seed) for seed in (1, 2, 3))):
+        for shift in (
+            uneven,
+            -uneven,
+            *(sizes * generic_vector(x.size, seed) for seed in (1, 2, 3)),
+        ):
             yield box.interior(x + share * shift, share)

@@ -74,10 +74,16 @@ class Stopping:
 
     def nudged(self, point: Point, gradient: Vector) -> Vector:
         """A little way downhill."""
-        return self.box.project(point.x - 2 * _ROUNDING * np.sign(gradient) * np.maximum(np.abs(point.x), self.tol))
+        return self.box.project(
+            point.x - 2 * _ROUNDING * np.sign(gradient) * np.maximum(np.abs(point.x), self.tol)
+        )
 
     def stall(self, point: Point, gradient: Vector, trial: Trial | None) -> Outcome:
-        beyond = trial.point if trial and trial.actual_decrease == -math.inf else point.evaluator.at(self.nudged(point, gradient))
+        beyond = (
+            trial.point
+            if trial and trial.actual_decrease == -math.inf
+            else point.evaluator.at(self.nudged(point, gradient))
+        )
         return diagnosis.stall(point, self.start, beyond, largest(gradient), self.names)
 
     def is_rounding(self, steps: Steps, gradient: Vector, stuck: bool) -> bool:
@@ -123,7 +129,9 @@ class SecondOrderStopping(Stopping):
         return bool(gain <= self.tol**2 * self.objective_unit(steps))
 
     def is_saddle(self, steps: Steps, escape: Escape) -> bool:
-        return escape(ways_out(steps, self.tol * min(1.0, self.steepest), self.objective_unit(steps)))
+        return escape(
+            ways_out(steps, self.tol * min(1.0, self.steepest), self.objective_unit(steps))
+        )
 
     def objective_unit(self, steps: Steps) -> float:
         """How much the objective varies, whatever constant is added to it; at most 1."""

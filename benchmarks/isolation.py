@@ -20,7 +20,9 @@ def isolated(function: Callable[[], dict[str, Any]], seconds: float) -> dict[str
         except Exception:
             answer = {"error": traceback.format_exc(limit=-3)}
         whose = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-        sender.send(answer | {"megabytes": sum(resource.getrusage(who).ru_maxrss for who in whose) / 1024})
+        sender.send(
+            answer | {"megabytes": sum(resource.getrusage(who).ru_maxrss for who in whose) / 1024}
+        )
 
     process = context.Process(target=child)
     process.start()

@@ -14,7 +14,11 @@ import casadi_tr
 import pyomo_tr  # noqa: F401
 
 Run = dict[str, Any]
-QUIET_IPOPT = {"print_time": False, "show_eval_warnings": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+QUIET_IPOPT = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "ipopt": {"print_level": 0, "sb": "yes"},
+}
 PYOMO_SOLVERS = ("pyomo", "pounce")
 _GRADIENT_TOLERANCE = 1e-6  # for the peers that solve only unconstrained problems
 
@@ -29,7 +33,9 @@ def _from_stats(stats: Mapping[str, Any]) -> Run:
     }
 
 
-def run_casadi(name: str, nlp: Any, arguments: Mapping[str, Any], options: Mapping[str, Any]) -> Run:
+def run_casadi(
+    name: str, nlp: Any, arguments: Mapping[str, Any], options: Mapping[str, Any]
+) -> Run:
     if name in ("tru", "scipy"):
         return _run_unconstrained(name, nlp, arguments["x0"])
     ours = {"adaptive_tr": {"print_level": 0} | dict(options)}
@@ -39,7 +45,11 @@ def run_casadi(name: str, nlp: Any, arguments: Mapping[str, Any], options: Mappi
     solution = solver(**arguments)
     seconds = time.perf_counter() - started
     answer = {key: solution[key].full().ravel() for key in ("x", "lam_g")}
-    return _from_stats(solver.stats()) | answer | {"seconds": seconds, "objective": float(solution["f"])}
+    return (
+        _from_stats(solver.stats())
+        | answer
+        | {"seconds": seconds, "objective": float(solution["f"])}
+    )
 
 
 def run_pyomo(name: str, model: Any, options: Mapping[str, Any], duals: bool = True) -> Run:
@@ -52,10 +62,15 @@ def run_pyomo(name: str, model: Any, options: Mapping[str, Any], duals: bool = T
     solver.version()  # loads the solver's libraries, which is no part of the wait for one model
     started = time.perf_counter()
     results = solver.solve(model, options=options if name == "pyomo" else {})
-    run: Run = {"seconds": time.perf_counter() - started, "success": pyo.check_optimal_termination(results)}
+    run: Run = {
+        "seconds": time.perf_counter() - started,
+        "success": pyo.check_optimal_termination(results),
+    }
     run |= _from_stats(solver.stats()) if name == "pyomo" else {}
     sense = 1 if model.f.sense == pyo.minimize else -1
-    run["x"] = np.array([variable.value for variable in model.component_data_objects(pyo.Var)], float)
+    run["x"] = np.array(
+        [variable.value for variable in model.component_data_objects(pyo.Var)], float
+    )
     run["objective"] = sense * pyo.value(model.f)
     if duals:
         run["lam_g"] = np.zeros(len(model.c.index_set()))
@@ -84,21 +99,37 @@ def _run_unconstrained(name: str, nlp: Any, start: Any) -> Run:
 
         product = numeric([x, vector], ca.jtimes(slope, x, vector))
         settings = {"gtol": _GRADIENT_TOLERANCE, "maxiter": 3000}
-        answer = minimize(lambda z: value(z)[0], start, jac=gradient, hessp=product, method="trust-krylov", options=settings).x
+        answer = minimize(
+            lambda z: value(z)[0],
+            start,
+            jac=gradient,
+            hessp=product,
+            method="trust-krylov",
+            options=settings,
+        ).x
     else:
-        answer = _tru(ca.tril(ca.jacobian(slope, x, {"symmetric": True})), x, start, value, gradient)
+        answer = _tru(
+            ca.tril(ca.jacobian(slope, x, {"symmetric": True})), x, start, value, gradient
+        )
     # These two are judged by the point that they reach, whatever their status.
     run = {"success": True, "x": answer, "lam_g": np.zeros(0), "gradients": len(gradients)}
     return run | {"seconds": time.perf_counter() - started, "objective": value(answer)[0]}
 
 
-def _tru(hessian: Any, x: Any, start: Any, value: Callable[..., Any], gradient: Callable[..., Any]) -> Any:
+def _tru(
+    hessian: Any, x: Any, start: Any, value: Callable[..., Any], gradient: Callable[..., Any]
+) -> Any:
     from galahad import tru
 
     curvature = ca.Function("hessian", [x], [hessian])
     rows, cols = (np.array(index) for index in hessian.sparsity().get_triplet())
     options = tru.initialize()
-    options |= {"print_level": 0, "maxit": 3000, "stop_g_absolute": _GRADIENT_TOLERANCE, "stop_g_relative": 0.0}
+    options |= {
+        "print_level": 0,
+        "maxit": 3000,
+        "stop_g_absolute": _GRADIENT_TOLERANCE,
+        "stop_g_relative": 0.0,
+    }
     tru.load(x.numel(), "coordinate", rows.size, rows, cols, None, options)
     return tru.solve(
         x.numel(),

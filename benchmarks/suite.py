@@ -34,7 +34,12 @@ def parse_arguments() -> argparse.Namespace:
     add("--only", nargs="+", default=["*"], metavar="PATTERN", help="names, such as 'hs*'")
     add("--kinds", nargs="+", choices=["unconstrained", "bounds", "general"])
     add("--max-size", type=int, default=10**9, help="the most variables")
-    add("--solvers", nargs="+", default=["casadi", "pyomo", "ipopt"], choices=["casadi", "pyomo", "ipopt", "pounce", "tru", "scipy"])
+    add(
+        "--solvers",
+        nargs="+",
+        default=["casadi", "pyomo", "ipopt"],
+        choices=["casadi", "pyomo", "ipopt", "pounce", "tru", "scipy"],
+    )
     add("--options", type=json.loads, default={}, help="ours, as JSON")
     add("--seconds", type=float, default=60, help="for each run")
     add("--perturb", type=int, metavar="SEED", help="move each start by 1 %%")
@@ -46,13 +51,17 @@ def name_of(path: Path) -> str:
     return path.name.partition(".")[0]
 
 
-def nl_rows(path: Path, settings: argparse.Namespace, known: dict[str, float]) -> Iterator[tuple[str, dict[str, Run]]]:
+def nl_rows(
+    path: Path, settings: argparse.Namespace, known: dict[str, float]
+) -> Iterator[tuple[str, dict[str, Run]]]:
     size, kind = nl_files.size_and_kind(path)
     if size > settings.max_size or kind not in (settings.kinds or [kind]):
         return
     nlp, arguments = nl_files.casadi_problem(path)
     if settings.perturb is not None:
-        noise = np.random.default_rng([settings.perturb, zlib.crc32(name_of(path).encode())]).uniform(-1, 1, size)
+        noise = np.random.default_rng(
+            [settings.perturb, zlib.crc32(name_of(path).encode())]
+        ).uniform(-1, 1, size)
         arguments["x0"] = arguments["x0"] + 0.01 * noise * np.maximum(1.0, np.abs(arguments["x0"]))
     runs = {}
     for solver in settings.solvers:
@@ -60,15 +69,25 @@ def nl_rows(path: Path, settings: argparse.Namespace, known: dict[str, float]) -
             model = nl_files.pyomo_model(path)
             for variable, start in zip(model.x.values(), arguments["x0"].tolist(), strict=True):
                 variable.set_value(start, skip_validation=True)
-            runs[solver] = isolated(partial(run_pyomo, solver, model, settings.options), settings.seconds)
+            runs[solver] = isolated(
+                partial(run_pyomo, solver, model, settings.options), settings.seconds
+            )
         elif kind == "unconstrained" or solver not in ("tru", "scipy"):
-            runs[solver] = isolated(partial(run_casadi, solver, nlp, arguments, settings.options), settings.seconds)
-    judged = {solver: residuals(nlp, arguments, run["x"], run["lam_g"]) for solver, run in runs.items() if "x" in run}
+            runs[solver] = isolated(
+                partial(run_casadi, solver, nlp, arguments, settings.options), settings.seconds
+            )
+    judged = {
+        solver: residuals(nlp, arguments, run["x"], run["lam_g"])
+        for solver, run in runs.items()
+        if "x" in run
+    }
     feasible = [answer.objective for answer in judged.values() if answer.violation <= 1e-6]
     # With one solver and no reference, its own answer must not count as the best known.
     best = known.get(name_of(path), min(feasible) if len(feasible) > 1 else -math.inf)
     for solver, run in runs.items():
-        run["verdict"] = verdict(run["success"], judged[solver], best) if solver in judged else "failed"
+        run["verdict"] = (
+            verdict(run["success"], judged[solver], best) if solver in judged else "failed"
+        )
     yield name_of(path), runs
 
 
@@ -78,18 +97,40 @@ def nist_rows(path: Path, settings: argparse.Namespace) -> Iterator[tuple[str, d
         runs = {}
         for solver in settings.solvers:
             if solver in PYOMO_SOLVERS:
-                job = partial(run_pyomo, solver, nist_files.pyomo_fit(fit, start), settings.options, duals=False)
+                job = partial(
+                    run_pyomo,
+                    solver,
+                    nist_files.pyomo_fit(fit, start),
+                    settings.options,
+                    duals=False,
+                )
             else:
-                job = partial(run_casadi, solver, nist_files.casadi_fit(fit), {"x0": fit.starts[start]}, settings.options)
+                job = partial(
+                    run_casadi,
+                    solver,
+                    nist_files.casadi_fit(fit),
+                    {"x0": fit.starts[start]},
+                    settings.options,
+                )
             run = runs[solver] = isolated(job, settings.seconds)
             digits = fit.digits(run["x"]) if run.get("success") else 0.0
-            run["verdict"] = "best" if digits >= DIGITS else f"{digits:.1f} digits" if run.get("success") else "failed"
+            run["verdict"] = (
+                "best"
+                if digits >= DIGITS
+                else f"{digits:.1f} digits"
+                if run.get("success")
+                else "failed"
+            )
         yield f"{fit.name}/{start + 1}", runs
 
 
-def rows_of(path: Path, settings: argparse.Namespace, known: dict[str, float]) -> list[tuple[str, dict[str, Run]]]:
+def rows_of(
+    path: Path, settings: argparse.Namespace, known: dict[str, float]
+) -> list[tuple[str, dict[str, Run]]]:
     logging.disable(logging.WARNING)  # Pyomo's warning about each failed solve
-    return list(nist_rows(path, settings) if path.suffix == ".dat" else nl_rows(path, settings, known))
+    return list(
+        nist_rows(path, settings) if path.suffix == ".dat" else nl_rows(path, settings, known)
+    )
 
 
 def shifted_mean(values: list[float], shift: float = 10) -> float:
@@ -100,12 +141,24 @@ def summarise(table: list[dict[str, Run]], solvers: list[str]) -> None:
     for solver in solvers:
         runs = [row[solver] for row in table if solver in row]
         verdicts = Counter(run["verdict"] for run in runs)
-        print(f"{solver}: {sum(verdicts[word] for word in SOLVED)} of {len(runs)} solved {dict(verdicts)}")
+        print(
+            f"{solver}: {sum(verdicts[word] for word in SOLVED)} of {len(runs)} solved {dict(verdicts)}"
+        )
         for peer in ("ipopt", "tru"):
-            pairs = [(row[solver], row[peer]) for row in table if solver in row and peer in row and solver != peer]
-            pairs = [pair for pair in pairs if all(run["verdict"] in SOLVED and "gradients" in run for run in pair)]
+            pairs = [
+                (row[solver], row[peer])
+                for row in table
+                if solver in row and peer in row and solver != peer
+            ]
+            pairs = [
+                pair
+                for pair in pairs
+                if all(run["verdict"] in SOLVED and "gradients" in run for run in pair)
+            ]
             if pairs:
-                ours, theirs = (shifted_mean([pair[side]["gradients"] for pair in pairs]) for side in (0, 1))
+                ours, theirs = (
+                    shifted_mean([pair[side]["gradients"] for pair in pairs]) for side in (0, 1)
+                )
                 time = np.median([mine["seconds"] / other["seconds"] for mine, other in pairs])
                 print(
                     f"  against {peer}, on the {len(pairs)} that both solve: gradients {ours:.1f} / "

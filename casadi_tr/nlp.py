@@ -46,7 +46,9 @@ class Nlp:
         self._idle: list[ModelFunctions] = []
 
     def _shape(self, letter: str) -> Any:
-        return {"x": self.x_shape, "p": self.p_shape, "g": self.g_shape}.get(letter, ca.Sparsity.scalar())
+        return {"x": self.x_shape, "p": self.p_shape, "g": self.g_shape}.get(
+            letter, ca.Sparsity.scalar()
+        )
 
     @contextmanager
     def functions(self) -> Iterator[ModelFunctions]:
@@ -64,14 +66,23 @@ class Nlp:
     def vectors(self, arguments: Mapping[str, Any]) -> dict[str, Vector]:
         """nlpsol's numeric inputs, as flat arrays with the defaults filled in."""
         for name in arguments.keys() - DEFAULTS.keys():
-            raise ValueError(f"Unknown argument {name!r}; did you mean {nearest(name, DEFAULTS)!r}?")
-        return {name: _vector(name, arguments.get(name), shape) for name, shape in self.input_shapes.items()}
+            raise ValueError(
+                f"Unknown argument {name!r}; did you mean {nearest(name, DEFAULTS)!r}?"
+            )
+        return {
+            name: _vector(name, arguments.get(name), shape)
+            for name, shape in self.input_shapes.items()
+        }
 
     def problem(self, functions: ModelFunctions, inputs: Mapping[str, Vector]) -> Problem:
         parameters = functions.parameters = inputs["p"]
         if (bad := np.flatnonzero(np.isnan(parameters))).size:
-            raise ValueError(f"A parameter is NaN: {listing(bad, self.names.parameter)}. Give it a value.")
-        lower, upper, low, high = (without_huge(inputs[name]) for name in ("lbx", "ubx", "lbg", "ubg"))
+            raise ValueError(
+                f"A parameter is NaN: {listing(bad, self.names.parameter)}. Give it a value."
+            )
+        lower, upper, low, high = (
+            without_huge(inputs[name]) for name in ("lbx", "ubx", "lbg", "ubg")
+        )
         problem = Problem(functions, inputs["x0"], lower, upper, low, high, self.names)
         if inputs["lam_g0"].any() or inputs["lam_x0"].any():
             problem.multipliers, problem.bound_multipliers = inputs["lam_g0"], inputs["lam_x0"]
@@ -92,7 +103,9 @@ def _expressions(nlp: Any) -> tuple[Any, Any, Any, Any]:
         raise ValueError(f"The nlp must be a dict with x, f, g and p, or a Function, not {nlp!r}.")
     for key in nlp.keys() - set("xpfg"):
         raise ValueError(f"The nlp has an unknown entry {key!r}; its entries are x, f, g and p.")
-    parts = {key: getattr(part, "cat", part) for key, part in nlp.items()}  # casadi.tools' structures
+    parts = {
+        key: getattr(part, "cat", part) for key, part in nlp.items()
+    }  # casadi.tools' structures
     kind = type(parts.get("x"))
     if kind not in (ca.SX, ca.MX):
         raise ValueError("The nlp needs an entry 'x' with the variables, as SX or MX symbols.")
@@ -109,7 +122,9 @@ def _expressions(nlp: Any) -> tuple[Any, Any, Any, Any]:
         raise ValueError(f"The objective f must be a scalar, not {f.dim()}. Sum its terms.")
     for key, symbols in (("x", x), ("p", p)):
         if not symbols.is_valid_input():
-            raise ValueError(f"The nlp's {key!r} must be made of symbols alone, not of expressions.")
+            raise ValueError(
+                f"The nlp's {key!r} must be made of symbols alone, not of expressions."
+            )
     return x, p, ca.densify(f), ca.densify(g)
 
 
@@ -122,7 +137,9 @@ def _oracle(x: Any, p: Any, f: Any, g: Any) -> Any:
     if oracle.has_free():
         free = oracle.get_free()
         which = listing(np.arange(len(free)), free.__getitem__)
-        raise ValueError(f"The nlp uses symbols that are in neither x nor p: {which}. Add them to one.")
+        raise ValueError(
+            f"The nlp uses symbols that are in neither x nor p: {which}. Add them to one."
+        )
     return oracle
 
 

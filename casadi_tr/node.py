@@ -28,7 +28,9 @@ def wrap(runner: Runner) -> Any:
     node = _Node(runner)
     inputs = [ca.MX.sym(name, shape) for name, shape in runner.nlp.input_shapes.items()]
     options = {"default_in": list(DEFAULTS.values()), "never_inline": True}
-    wrapper = ca.Function(runner.name, inputs, node.call(inputs), list(DEFAULTS), list(OUTPUTS), options)
+    wrapper = ca.Function(
+        runner.name, inputs, node.call(inputs), list(DEFAULTS), list(OUTPUTS), options
+    )
     _nodes.append((ca.WeakRef(wrapper), node))
     return wrapper
 
@@ -65,7 +67,9 @@ class _Node(ca.Callback):
         # CasADi passes no buffer for an input that is all zeros, or an output that is not needed.
         inputs = {
             name: np.frombuffer(buffer).copy() if buffer else np.zeros(shape.nnz())
-            for (name, shape), buffer in zip(self.runner.nlp.input_shapes.items(), arguments, strict=True)
+            for (name, shape), buffer in zip(
+                self.runner.nlp.input_shapes.items(), arguments, strict=True
+            )
         }
         for buffer, values in zip(results, self.runner(inputs).values(), strict=True):
             if buffer:
@@ -78,10 +82,14 @@ class _Node(ca.Callback):
     def has_reverse(self, directions: int) -> bool:
         return True
 
-    def get_forward(self, directions: int, name: str, inputs: list[str], outputs: list[str], options: Any) -> Any:
+    def get_forward(
+        self, directions: int, name: str, inputs: list[str], outputs: list[str], options: Any
+    ) -> Any:
         return _renamed(self._twin.forward(directions), name, inputs, outputs, options)
 
-    def get_reverse(self, directions: int, name: str, inputs: list[str], outputs: list[str], options: Any) -> Any:
+    def get_reverse(
+        self, directions: int, name: str, inputs: list[str], outputs: list[str], options: Any
+    ) -> Any:
         return _renamed(self._twin.reverse(directions), name, inputs, outputs, options)
 
     @cached_property

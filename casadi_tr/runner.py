@@ -37,8 +37,12 @@ class Runner:
                 with np.errstate(all="ignore"):
                     lam_p = -functions.parameter_gradient(result.x, result.multipliers)
         if settings.print_time:
-            times = {key[7:]: value for key, value in result.stats().items() if key[:7] == "t_wall_"}
-            print(f"{self.name}: " + ", ".join(f"{key} {1e3 * t:.2f} ms" for key, t in times.items()))
+            times = {
+                key[7:]: value for key, value in result.stats().items() if key[:7] == "t_wall_"
+            }
+            print(
+                f"{self.name}: " + ", ".join(f"{key} {1e3 * t:.2f} ms" for key, t in times.items())
+            )
         if settings.error_on_fail and not result.success:
             raise RuntimeError(f"nlpsol process failed: {result.outcome.message}")
         return _outputs(result, result.objective, lam_p)
@@ -52,7 +56,9 @@ class Runner:
         return stats | {"unified_return_status": f"SOLVER_RET_{unified}"}
 
     def matrices(self, outputs: Mapping[str, Vector]) -> dict[str, Any]:
-        return {name: _matrix(shape, outputs[name]) for name, shape in self.nlp.output_shapes.items()}
+        return {
+            name: _matrix(shape, outputs[name]) for name, shape in self.nlp.output_shapes.items()
+        }
 
     def _options(self) -> Options:
         options, observer = self.settings.options, self.observer
@@ -70,14 +76,23 @@ class Runner:
         if iteration % self.settings.iteration_callback_step:
             return False
         function = self.settings.iteration_callback
-        arguments = [value if function.nnz_in(k) else ca.DM() for k, value in enumerate(outputs.values())]
+        arguments = [
+            value if function.nnz_in(k) else ca.DM() for k, value in enumerate(outputs.values())
+        ]
         # Calling a Python callback directly lets its exception reach the user as it is.
         is_python = isinstance(function, ca.Callback) and not function.has_eval_buffer()
         return float((function.eval if is_python else function.call)(arguments)[0]) != 0
 
 
 def _outputs(point: Result | Iterate, objective: float, lam_p: Vector) -> dict[str, Vector]:
-    values = (point.x, np.array([objective]), point.constraints, point.bound_multipliers, point.multipliers, lam_p)
+    values = (
+        point.x,
+        np.array([objective]),
+        point.constraints,
+        point.bound_multipliers,
+        point.multipliers,
+        lam_p,
+    )
     return dict(zip(OUTPUTS, values, strict=True))
 
 

@@ -51,7 +51,9 @@ def read_settings(plugin: str, given: Mapping[str, Any]) -> Settings:
     # Options under "ipopt" count too, so that a program changes only the plugin's name.
     sections: dict[str, dict[str, Any]] = {"ipopt": {}, "adaptive_tr": {}, plugin: {}}
     for key, value in given.items():
-        section = max((name for name in sections if f"{key}.".startswith(f"{name}.")), key=len, default="")
+        section = max(
+            (name for name in sections if f"{key}.".startswith(f"{name}.")), key=len, default=""
+        )
         if section and key != section:
             sections[section][key[len(section) + 1 :]] = value
         elif section:
@@ -63,7 +65,9 @@ def read_settings(plugin: str, given: Mapping[str, Any]) -> Settings:
         else:
             _check_other(key, value)
     if plugin.lower() not in SOLVER_NAMES:
-        raise ValueError(f"Unknown solver {plugin!r}; did you mean {nearest(plugin, SOLVER_NAMES)!r}?")
+        raise ValueError(
+            f"Unknown solver {plugin!r}; did you mean {nearest(plugin, SOLVER_NAMES)!r}?"
+        )
     options = parse_options({"method": SOLVER_NAMES[plugin.lower()]}, *sections.values())
     return Settings(options, **{"print_time": options.print_level > 0} | own)
 

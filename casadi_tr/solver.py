@@ -28,24 +28,26 @@ def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = No
 class Solver(ca.Function):
     def __init__(self, runner: Runner) -> None:
         super().__init__(wrap(runner))
-        self._runner = runner
+        self.runner = runner
 
     def __call__(self, *ordered: Any, **named: Any) -> Any:
         """Numeric calls skip CasADi, which would turn every exception into a RuntimeError."""
         arguments = dict(zip(DEFAULTS, ordered, strict=False)) | named
-        is_symbolic = any(isinstance(getattr(value, "cat", value), (ca.MX, ca.SX)) for value in arguments.values())
+        is_symbolic = any(
+            isinstance(getattr(value, "cat", value), (ca.MX, ca.SX)) for value in arguments.values()
+        )
         if is_symbolic or (ordered and (named or len(ordered) != len(DEFAULTS))):
             return super().__call__(*ordered, **named)
-        runner = self._runner
+        runner = self.runner
         outputs = runner.matrices(runner(runner.nlp.vectors(arguments)))
         return tuple(outputs.values()) if ordered else outputs
 
     def stats(self, *memory: int) -> dict[str, Any]:
         """How the latest solve went."""
-        return self._runner.stats()
+        return self.runner.stats()
 
     def oracle(self) -> Any:
-        return self._runner.nlp.oracle
+        return self.runner.nlp.oracle
 
     def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
         raise RuntimeError(
@@ -56,7 +58,7 @@ class Solver(ca.Function):
     generate = generate_dependencies = serialize = save = __reduce_ex__ = _refuse
 
     def __copy__(self) -> Solver:
-        return Solver(self._runner)
+        return Solver(self.runner)
 
     def __deepcopy__(self, memo: Any = None) -> Solver:
         return self.__copy__()

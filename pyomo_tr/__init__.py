@@ -1,7 +1,23 @@
 """Adaptive trust-region solvers for Pyomo. Importing this registers them."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
 from pyomo_tr.registration import register_as_ipopt, register_solvers
 
-__all__ = ["register_as_ipopt"]
+if TYPE_CHECKING:
+    from pyomo_tr.studies import compare, multistart, sweep
+
+__all__ = ["compare", "multistart", "register_as_ipopt", "sweep"]
 
 register_solvers()
+
+
+def __getattr__(name: str) -> Any:
+    """Every Pyomo program imports this package, so the numerical libraries load on first use."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from pyomo_tr import studies
+
+    return getattr(studies, name)

@@ -63,8 +63,15 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
         **unused: Any,
     ) -> SolverResults:
         for keyword in unused.keys() - set(_WITHOUT_EFFECT):
-            raise ValueError(f"solve() has no keyword {keyword!r}. Solver options go into options={{...}}.")
-        layers = [{"method": self.method}, self.options, options or {}, pyomo_internals.parse_options(options_string)]
+            raise ValueError(
+                f"solve() has no keyword {keyword!r}. Solver options go into options={{...}}."
+            )
+        layers = [
+            {"method": self.method},
+            self.options,
+            options or {},
+            pyomo_internals.parse_options(options_string),
+        ]
         if timelimit is not None:
             layers.append({"time_limit": timelimit})
         with ExitStack() as files:
@@ -87,32 +94,53 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
         solver.time = solver.wallclock_time = result.seconds
         solver.iterations, solver.error_rc = result.stats()["iter_count"], 0
         problem.name = translation.model.name
-        problem.number_of_variables = problem.number_of_continuous_variables = len(translation.variables)
+        problem.number_of_variables = problem.number_of_continuous_variables = len(
+            translation.variables
+        )
         problem.number_of_constraints = len(translation.constraints)
         problem.number_of_objectives = int(translation.objective is not None)
         if translation.objective is not None:
             problem.sense = translation.objective.sense
             if result.success:
-                setattr(problem, "upper_bound" if translation.sense > 0 else "lower_bound", solution.objective)
+                setattr(
+                    problem,
+                    "upper_bound" if translation.sense > 0 else "lower_bound",
+                    solution.objective,
+                )
         return results
 
 
 def _deliver(solution: Solution, results: SolverResults, wanted: set[str], load: bool) -> None:
     translation, symbols, entry = solution.translation, SymbolMap(), PyomoSolution()
     model = translation.model
-    entry.status, entry.message = _ENDINGS[solution.result.outcome.status.name][1], results.solver.message
+    entry.status, entry.message = (
+        _ENDINGS[solution.result.outcome.status.name][1],
+        results.solver.message,
+    )
 
-    def add(table: dict[str, Any], prefix: str, items: list[Any], columns: dict[str, list[float]]) -> None:
+    def add(
+        table: dict[str, Any], prefix: str, items: list[Any], columns: dict[str, list[float]]
+    ) -> None:
         labels = [f"{prefix}{k}" for k in range(len(items))]
         symbols.addSymbols(zip(items, labels, strict=True))
         rows = zip(*columns.values(), strict=True)
-        table.update((label, dict(zip(columns, row, strict=True))) for label, row in zip(labels, rows, strict=True))
+        table.update(
+            (label, dict(zip(columns, row, strict=True)))
+            for label, row in zip(labels, rows, strict=True)
+        )
 
-    columns = {name: column for name, column in solution.variable_suffixes().items() if name in wanted}
+    columns = {
+        name: column for name, column in solution.variable_suffixes().items() if name in wanted
+    }
     # An entry for each variable is slow on a large model, so there is none unless it is needed.
     is_direct = load and not columns
     if not is_direct:
-        add(entry.variable, "v", translation.variables, {"Value": solution.result.x.tolist()} | columns)
+        add(
+            entry.variable,
+            "v",
+            translation.variables,
+            {"Value": solution.result.x.tolist()} | columns,
+        )
     if "dual" in wanted:
         add(entry.constraint, "c", translation.constraints, {"Dual": solution.duals()})
     if translation.objective is not None:

@@ -49,7 +49,10 @@ class ContribSolver(AdaptiveTrBase, SolverBase):
         result, results = solution.result, Results()
         results.termination_condition = _ENDINGS[result.outcome.status.name]
         results.solution_status = _solution_status(solution)
-        if solution.translation.objective is not None and results.solution_status != SolutionStatus.infeasible:
+        if (
+            solution.translation.objective is not None
+            and results.solution_status != SolutionStatus.infeasible
+        ):
             results.incumbent_objective = solution.objective
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log.getvalue()
@@ -70,7 +73,9 @@ def _solution_status(solution: Solution) -> SolutionStatus:
     if solution.result.success:
         return SolutionStatus.optimal
     values, problem = solution.result.constraints, solution.problem
-    is_feasible = ((values >= problem.constraint_lower - 1e-6) & (values <= problem.constraint_upper + 1e-6)).all()
+    is_feasible = (
+        (values >= problem.constraint_lower - 1e-6) & (values <= problem.constraint_upper + 1e-6)
+    ).all()
     return SolutionStatus.feasible if is_feasible else SolutionStatus.infeasible
 
 
@@ -94,10 +99,14 @@ class _Loader(SolutionLoader):
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
-        found = ComponentMap(zip(self._translation.variables, self._solution.result.x.tolist(), strict=True))
+        found = ComponentMap(
+            zip(self._translation.variables, self._solution.result.x.tolist(), strict=True)
+        )
         if vars_to_load is None:
             return found
-        return ComponentMap((variable, found.get(variable, variable.value)) for variable in vars_to_load)
+        return ComponentMap(
+            (variable, found.get(variable, variable.value)) for variable in vars_to_load
+        )
 
     get_primals = get_vars  # its name before Pyomo 6.10.1
 
@@ -110,13 +119,18 @@ class _Loader(SolutionLoader):
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         if not self._solution.result.success:
             raise NoReducedCostsError()
-        found = ComponentMap(zip(self._translation.variables, self._solution.variable_suffixes()["rc"], strict=True))
+        found = ComponentMap(
+            zip(self._translation.variables, self._solution.variable_suffixes()["rc"], strict=True)
+        )
         if vars_to_load is None:
             return found
         return ComponentMap((variable, found.get(variable, 0.0)) for variable in vars_to_load)
 
     def load_import_suffixes(self) -> None:
-        columns = {name: (self._translation.variables, column) for name, column in self._solution.variable_suffixes().items()}
+        columns = {
+            name: (self._translation.variables, column)
+            for name, column in self._solution.variable_suffixes().items()
+        }
         columns["dual"] = (self._translation.constraints, self._solution.duals())
         for suffix in self._translation.model.component_objects(Suffix, active=True):
             if suffix.import_enabled():

@@ -8,7 +8,9 @@ from pyomo.contrib.solver.common import solution_loader
 from pyomo.opt import OptSolver
 
 # Renamed in Pyomo 6.10.1.
-SolutionLoader: Any = getattr(solution_loader, "SolutionLoader", None) or solution_loader.SolutionLoaderBase
+SolutionLoader: Any = (
+    getattr(solution_loader, "SolutionLoader", None) or solution_loader.SolutionLoaderBase
+)
 
 
 def attach_symbols(results: Any, symbols: Any) -> None:

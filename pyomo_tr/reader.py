@@ -54,7 +54,9 @@ class _Codes(dict[type, int]):
         if issubclass(kind, (numbers.Real, np.bool_)):
             code = ca.OP_CONST
         else:
-            code = next((op for base, op in _OPERATIONS.items() if issubclass(kind, base)), _ASK_LEAF)
+            code = next(
+                (op for base, op in _OPERATIONS.items() if issubclass(kind, base)), _ASK_LEAF
+            )
         self[kind] = code
         return code
 
@@ -88,13 +90,19 @@ def read(expressions: Sequence[Any], owner_name: Callable[[int], str]) -> Readin
     outputs = len(expressions)
     codes: dict[type, int] = _Codes()
     first_use: dict[int, int] = {}
-    nodes, ops, counts = [_objects(expressions)], [np.full(outputs, ca.OP_ASSIGN)], [np.ones(outputs, np.int64)]
+    nodes, ops, counts = (
+        [_objects(expressions)],
+        [np.full(outputs, ca.OP_ASSIGN)],
+        [np.ones(outputs, np.int64)],
+    )
     targets, level, uses = [], nodes[0], outputs
     while level.size:
         op = _integers(map(codes.__getitem__, map(type, level)))
         use = np.arange(uses, uses := uses + level.size)
         target, shareable = use.copy(), op != ca.OP_CONST
-        target[shareable] = _integers(map(first_use.setdefault, map(id, level[shareable]), use[shareable].tolist()))
+        target[shareable] = _integers(
+            map(first_use.setdefault, map(id, level[shareable]), use[shareable].tolist())
+        )
         level, op = level[target == use], op[target == use]
         op[op == _ASK_NODE] = _integers(map(_ask_node, level[op == _ASK_NODE]))
         op[op == _ASK_LEAF] = _integers(map(_ask_leaf, level[op == _ASK_LEAF]))
@@ -110,7 +118,9 @@ def read(expressions: Sequence[Any], owner_name: Callable[[int], str]) -> Readin
     node_of_use = np.cumsum(target == np.arange(target.size)) - 1
     starts = np.r_[0, np.cumsum(np.concatenate(counts))]
     op = np.concatenate(ops)
-    tape = Tape(op, starts, node_of_use[target[outputs:]], np.zeros(op.size), np.arange(outputs), 0, 0)
+    tape = Tape(
+        op, starts, node_of_use[target[outputs:]], np.zeros(op.size), np.arange(outputs), 0, 0
+    )
     return _with_leaves(tape, np.concatenate(nodes), owner_name)
 
 

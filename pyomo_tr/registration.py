@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import pyomo.environ  # noqa: F401 - its plugins must not overwrite our names later
 from pyomo.contrib.solver.common.factory import SolverFactory as ContribFactory
-
 from pyomo.opt import SolverFactory
 
 from pyomo_tr.classic import ClassicSolver
@@ -27,7 +26,9 @@ def _register(name: str, method: str) -> None:
 def _variant(base: type, name: str, method: str) -> type:
     """A subclass that pickle can find in this module."""
     title = f"{base.__name__}_{name.replace('.', '_')}"
-    globals()[title] = variant = type(title, (base,), {"method": method, "solver_name": name, "__module__": __name__})
+    globals()[title] = variant = type(
+        title, (base,), {"method": method, "solver_name": name, "__module__": __name__}
+    )
     return variant
 
 

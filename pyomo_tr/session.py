@@ -34,12 +34,18 @@ class Solution:
 
     def variable_suffixes(self) -> dict[str, list[float]]:
         multipliers, sense = self.result.bound_multipliers, self.problem.sense
-        parts = {"rc": multipliers, "ipopt_zL_out": np.minimum(multipliers, 0), "ipopt_zU_out": np.maximum(multipliers, 0)}
+        parts = {
+            "rc": multipliers,
+            "ipopt_zL_out": np.minimum(multipliers, 0),
+            "ipopt_zU_out": np.maximum(multipliers, 0),
+        }
         return {name: (0.0 - sense * part).tolist() for name, part in parts.items()}
 
     def load_values(self) -> None:
         StaleFlagManager.mark_all_as_stale()
-        for variable, number in zip(self.translation.variables, self.result.x.tolist(), strict=True):
+        for variable, number in zip(
+            self.translation.variables, self.result.x.tolist(), strict=True
+        ):
             variable.set_value(number, True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
@@ -49,7 +55,9 @@ class Session:
         self.translation: Translation | None = None
         self.last: Solution | None = None
 
-    def solve(self, model: Any, layers: Sequence[Mapping[str, Any]], streams: Sequence[TextIO]) -> Solution:
+    def solve(
+        self, model: Any, layers: Sequence[Mapping[str, Any]], streams: Sequence[TextIO]
+    ) -> Solution:
         return self.run(model, parse_options(*layers), streams)
 
     def run(self, model: Any, options: Options, streams: Sequence[TextIO] = ()) -> Solution:
@@ -61,8 +69,16 @@ class Session:
             problem = translation.problem()
         last = self.last
         continues = last and last.translation is translation and last.result.success
-        if last and continues and problem.multipliers is None and np.array_equal(problem.start, last.result.x):
-            problem.multipliers, problem.bound_multipliers = last.result.multipliers, last.result.bound_multipliers
+        if (
+            last
+            and continues
+            and problem.multipliers is None
+            and np.array_equal(problem.start, last.result.x)
+        ):
+            problem.multipliers, problem.bound_multipliers = (
+                last.result.multipliers,
+                last.result.bound_multipliers,
+            )
         result = solve(problem, options, streams, started)
         self.translation, self.last = translation, Solution(translation, problem, result)
         if result.outcome.status is Status.UNDEFINED:

@@ -42,7 +42,10 @@ def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:
 def translate(model: Any, earlier: Translation | None = None) -> Translation:
     """`earlier` itself, if the model's structure has not changed since."""
     components.check_supported(model)
-    objective, constraints = components.active_objective(model), components.active_constraints(model)
+    objective, constraints = (
+        components.active_objective(model),
+        components.active_constraints(model),
+    )
     if earlier and earlier.describes(model, objective, constraints):
         return earlier
     return Translation(model, objective, constraints)
@@ -86,15 +89,34 @@ class Translation:
         self.functions.parameters = np.array([_number(leaf) for leaf in self.parameters], float)
         start = np.array([variable.value or 0.0 for variable in self.variables], float)
         bounds = _bounds([variable.bounds for variable in self.variables])
-        problem = Problem(self.functions, start, *bounds, *self._constraint_bounds(), self.names, self.sense)
+        problem = Problem(
+            self.functions, start, *bounds, *self._constraint_bounds(), self.names, self.sense
+        )
         self._read_suffixes(problem)
         return problem
+
+    def is_unchanged(self, problem: Problem) -> bool:
+        """Whether the model still states `problem`, the latest that was made from it."""
+        parameters = self.functions.parameters
+        if not self.describes(
+            self.model,
+            components.active_objective(self.model),
+            components.active_constraints(self.model),
+        ):
+            return False
+        now, current = self.problem(), self.functions.parameters
+        self.functions.parameters = parameters
+        bounds = attrgetter("lower", "upper", "constraint_lower", "constraint_upper")
+        return all(map(np.array_equal, (current, *bounds(now)), (parameters, *bounds(problem))))
 
     def _sense(self) -> float:
         return 1.0 if self.objective is None or self.objective.sense == minimize else -1.0
 
     def _editable_expressions(self) -> list[Any]:
-        return [*map(_expression, self.constraints), *(named.arg(0) for named in self.reading.named)]
+        return [
+            *map(_expression, self.constraints),
+            *(named.arg(0) for named in self.reading.named),
+        ]
 
     def _check_continuous(self) -> None:
         discrete = [variable for variable in self.variables if not variable.is_continuous()]
@@ -107,16 +129,22 @@ class Translation:
 
     def _constraint_bounds(self) -> tuple[Vector, Vector]:
         plain = native_numeric_types | {type(None)}
-        return _bounds([
-            (low, high) if type(low) in plain and type(high) in plain else _evaluated(constraint)
-            for constraint, (low, _, high) in zip(self.constraints, self.sides, strict=True)
-        ])
+        return _bounds(
+            [
+                (low, high)
+                if type(low) in plain and type(high) in plain
+                else _evaluated(constraint)
+                for constraint, (low, _, high) in zip(self.constraints, self.sides, strict=True)
+            ]
+        )
 
     def _read_suffixes(self, problem: Problem) -> None:
         if scales := self._suffix("scaling_factor"):
             for component, factor in scales.values():
                 if not 0 < factor < math.inf:
-                    raise ValueError(f"The scaling_factor of {component.name} is {factor}; it must be positive.")
+                    raise ValueError(
+                        f"The scaling_factor of {component.name} is {factor}; it must be positive."
+                    )
             problem.objective_scale = _entries(scales, [self.objective], np.nan)[0]
             problem.variable_scales = _entries(scales, self.variables, np.nan)
             problem.constraint_scales = _entries(scales, self.constraints, np.nan)
@@ -129,7 +157,9 @@ class Translation:
     def _suffix(self, name: str) -> dict[int, tuple[Any, float]]:
         entries = {}
         for suffix in components.suffixes(self.model, name):
-            entries |= {id(key): (key, value(entry)) for key, entry in suffix.items() if entry is not None}
+            entries |= {
+                id(key): (key, value(entry)) for key, entry in suffix.items() if entry is not None
+            }
         return entries
 
 
@@ -147,7 +177,9 @@ def _number(leaf: Any) -> float:
     number = value(leaf, exception=False)
     if number is None or number != number:
         kind = "fixed variable" if leaf.is_variable_type() else "parameter"
-        raise ValueError(f"The {kind} {leaf.name} {'has no value' if number is None else 'is NaN'}. Give it one.")
+        raise ValueError(
+            f"The {kind} {leaf.name} {'has no value' if number is None else 'is NaN'}. Give it one."
+        )
     return float(number)
 
 
@@ -156,7 +188,9 @@ def _evaluated(constraint: Any) -> tuple[Any, Any]:
     bounds = [None if side is None else value(side, exception=False) for side in (low, high)]
     if (bounds[0] is None) != (low is None) or (bounds[1] is None) != (high is None):
         sides = " and ".join(str(side) for side in (low, high) if side is not None)
-        raise ValueError(f"A bound of {constraint.name} has no value ({sides}). Give its parameters one.")
+        raise ValueError(
+            f"A bound of {constraint.name} has no value ({sides}). Give its parameters one."
+        )
     return bounds[0], bounds[1]
 
 

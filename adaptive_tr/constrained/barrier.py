@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector, clip, sum_by
+from adaptive_tr.arrays import Vector, sum_by
 from adaptive_tr.box import Box
 from adaptive_tr.constrained.formulation import Formulation
-from adaptive_tr.constrained.kkt import P
 
 _DRIFT = 1e-5  # a slope that keeps a variable with one bound from running off (Wächter and Biegler)
 
@@ -17,11 +16,13 @@ class Barrier:
         """Inequalities widen by `row_slack`, which gives every feasible set an interior."""
         widening = np.where(form.fixed, 0.0, np.concatenate([np.zeros(form.n), row_slack]))
         self.box = Box(form.box.lower - widening, form.box.upper + widening)
-        has_lower, has_upper = (np.isfinite(side) & ~form.fixed for side in (self.box.lower, self.box.upper))
+        has_lower, has_upper = (
+            np.isfinite(side) & ~form.fixed for side in (self.box.lower, self.box.upper)
+        )
         self.index = np.concatenate([np.flatnonzero(has_lower), np.flatnonzero(has_upper)])
         self.signs = np.repeat([1.0, -1.0], [has_lower.sum(), has_upper.sum()])
         self.bounds = np.concatenate([self.box.lower[has_lower], self.box.upper[has_upper]])
-        self.drift = P('DRIFT', _DRIFT) * (has_lower != has_upper)[self.index]
+        self.drift = _DRIFT * (has_lower != has_upper)[self.index]
         self.size = form.fixed.size
         self.least_gaps = np.maximum(np.spacing(np.abs(self.bounds)), 1e-150)
 
@@ -43,11 +44,6 @@ class Barrier:
 
     def gap_changes(self, step: Vector) -> Vector:
         return self.signs * step[self.index]
-
-    @staticmethod
-    def near_centre(sides: Vector, gaps: Vector, mu: float) -> Vector:
-        """z may not stray arbitrarily far from μ/gap."""
-        return clip(sides, 1e-10 * mu / gaps, 1e10 * mu / gaps) if P('NC', 1) else sides
 
 
 def longest_share(positive: Vector, change: Vector, fraction: float) -> float:

@@ -12,7 +12,13 @@ from adaptive_tr.hessian import BFGS, ExactHessian, FiniteDifferences, Hessian
 from adaptive_tr.hessian.exact import difference_products
 from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY, DenseSecants, LimitedSecants
 from adaptive_tr.linalg.factorization import SymmetricPattern
-from adaptive_tr.linalg.matrices import DENSE_LIMIT, BorderedMatrix, LowRankMatrix, Matrix, SparseMatrix
+from adaptive_tr.linalg.matrices import (
+    DENSE_LIMIT,
+    BorderedMatrix,
+    LowRankMatrix,
+    Matrix,
+    SparseMatrix,
+)
 
 
 class Curvature:
@@ -68,15 +74,22 @@ class _QuasiNewton(Curvature):
         n, border = current.size, 2 * (self.memory or 0)
         if self._pattern is None:
             every, extra = np.arange(n + border), np.repeat(np.arange(n, n + border), n)
-            self._pattern = SymmetricPattern(n + border, np.r_[every, np.tile(every[:n], border)], np.r_[every, extra])
+            self._pattern = SymmetricPattern(
+                n + border, np.r_[every, np.tile(every[:n], border)], np.r_[every, extra]
+            )
         entries = np.r_[current.base, np.resize([-1.0, 1.0], border), current.rows.ravel()]
         return BorderedMatrix(self._pattern, self._pattern.assemble(entries), border // 2, current)
 
     def update(self, old: Values, new: Values, multipliers: Vector) -> None:
         step = (new.point.x - old.point.x) / self.form.units
-        change = (new.lagrangian_gradient(multipliers) - old.lagrangian_gradient(multipliers))[: step.size]
+        change = (new.lagrangian_gradient(multipliers) - old.lagrangian_gradient(multipliers))[
+            : step.size
+        ]
         if self.is_fresh and not self.memory and step @ change > 0:
-            self.secants, self.is_fresh = DenseSecants(step.size, (step @ change) / (step @ step)), False
+            self.secants, self.is_fresh = (
+                DenseSecants(step.size, (step @ change) / (step @ step)),
+                False,
+            )
         image = self.secants.matrix().dot(step)
         # The Lagrangian need not be convex, so Powell's damping keeps the update definite.
         if step @ change < 0.2 * (step @ image):

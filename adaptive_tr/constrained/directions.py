@@ -8,7 +8,7 @@ import numpy as np
 
 from adaptive_tr.arrays import Vector, norm
 from adaptive_tr.constrained.barrier import Barrier, longest_share
-from adaptive_tr.constrained.kkt import Kkt, P
+from adaptive_tr.constrained.kkt import Kkt
 
 _NORMAL_SHARE = 0.8  # of the radius, for the step towards feasibility (Byrd and Omojokun)
 
@@ -28,7 +28,13 @@ class Directions:
     """Newton's step if it fits the region; else a normal and a tangential step that do."""
 
     def __init__(
-        self, system: Kkt, sides: tuple[Vector, Vector], barrier: Barrier, gaps: Vector, fraction: float, newton: tuple[Vector, Vector]
+        self,
+        system: Kkt,
+        sides: tuple[Vector, Vector],
+        barrier: Barrier,
+        gaps: Vector,
+        fraction: float,
+        newton: tuple[Vector, Vector],
     ) -> None:
         self.system, (self.dual, self.primal) = system, sides
         self.barrier, self.gaps, self.fraction = barrier, gaps, fraction
@@ -36,9 +42,11 @@ class Directions:
         left = 0.0 if system.is_elastic else system.damping * np.abs(newton[1]).sum()
         self.solves = max(0.0, 1 - left / np.abs(self.primal).sum()) if left > 1e-6 else 1.0
         self.newton = self.latest = self.inside(*newton, restores=self.solves)
-        self.bends_left = P('BENDS', 2)
+        self.bends_left = 2
 
-    def inside(self, step: Vector, multiplier_step: Vector, radius: float = np.inf, restores: float = 1.0) -> Direction:
+    def inside(
+        self, step: Vector, multiplier_step: Vector, radius: float = np.inf, restores: float = 1.0
+    ) -> Direction:
         """Cut a step short of the bounds, and to the radius."""
         length = norm(step[: self.system.n]) or norm(step)
         share = longest_share(self.gaps, self.barrier.gap_changes(step), self.fraction)
@@ -47,10 +55,12 @@ class Directions:
 
     def within(self, radius: float) -> Direction:
         # Near the last step, bending the path gains less than a factorization costs.
-        if self.bends_left and radius < P("RAY", 0.7) * self.latest.length:
+        if self.bends_left and radius < 0.7 * self.latest.length:
             self.bends_left -= 1
             self.latest = self._composite(radius) or self.latest
-        return self.inside(self.latest.step, self.latest.multiplier_step, radius, self.latest.restores)
+        return self.inside(
+            self.latest.step, self.latest.multiplier_step, radius, self.latest.restores
+        )
 
     def corrected(self, residual: Vector) -> Direction | None:
         """The second-order correction: Newton's step for a residual that includes the curvature."""
@@ -65,12 +75,18 @@ class Directions:
         if (excess := norm(pull) / (0.6 * radius) - 1) > 0:
             # One Newton step on the secular equation gives the shift that fits it in.
             softness = float(pull @ response[0][:n]) if (response := system.tangent(pull)) else 0.0
-            if not softness > 0 or system.factor(system.shift + excess * (pull @ pull) / softness, system.damping) != 0:
+            if (
+                not softness > 0
+                or system.factor(system.shift + excess * (pull @ pull) / softness, system.damping)
+                != 0
+            ):
                 return None
             tangential = system.solve(self.dual, np.zeros(self.primal.size))
         normal = system.solve(np.zeros(self.dual.size), self.primal)
         if not (tangential and normal):
             return None
         restores = min(1.0, _NORMAL_SHARE * radius / (norm(normal[0][:n]) or 1e-300))
-        step, multiplier_step = (along + restores * across for along, across in zip(tangential, normal, strict=True))
+        step, multiplier_step = (
+            along + restores * across for along, across in zip(tangential, normal, strict=True)
+        )
         return self.inside(step, multiplier_step, radius, restores * self.solves)

@@ -13,7 +13,7 @@ from adaptive_tr.constrained.curvature import choose_curvature
 from adaptive_tr.constrained.finish import Ending, Finish
 from adaptive_tr.constrained.formulation import Formulation, Values, has_slopes
 from adaptive_tr.constrained.interior import InteriorPoint
-from adaptive_tr.constrained.kkt import P, forget_pivoting
+from adaptive_tr.constrained.kkt import forget_pivoting
 from adaptive_tr.constrained.optimality import Errors
 from adaptive_tr.constrained.restoration import restore
 from adaptive_tr.constrained.saddles import leave_flat_point, leave_saddle
@@ -34,28 +34,37 @@ _STEPS_FAR_OUT = 60
 def solve_constrained(presolve: Presolve, method: Method, given: Point, monitor: Monitor) -> Ending:
     def prepare(start: Point) -> Finish:
         form = Formulation(presolve, start, method.hessian.needs_second_derivatives)
-        forget_pivoting(form)
+        forget_pivoting(form)  # these steps must not depend on an earlier solve
         curvature = choose_curvature(method.hessian, Values(form, start), monitor.note)
         return Finish(Errors(form, monitor.options), curvature, monitor)
 
     box, finish = presolve.box, None
-    if monitor.steps < 0 and monitor.options.warm_start and presolve.looks_warm(given) and has_slopes(given, box):
+    if (
+        monitor.steps < 0
+        and monitor.options.warm_start
+        and presolve.looks_warm(given)
+        and has_slopes(given, box)
+    ):
         finish = prepare(given)
         if ending := finish.from_warm_start(given, presolve.warm_multipliers()):
             return ending
     inside = box.interior(given.x, _PUSH)
     start = given if np.array_equal(inside, given.x) else given.evaluator.at(inside)
-    start = defined_start(start, box, lambda point: has_slopes(point, box), presolve.problem.names, monitor.note)
-    return _BarrierSolve(finish if finish and start is given else prepare(start), method, start).run()
+    start = defined_start(
+        start, box, lambda point: has_slopes(point, box), presolve.problem.names, monitor.note
+    )
+    return _BarrierSolve(
+        finish if finish and start is given else prepare(start), method, start
+    ).run()
 
 
 class _BarrierSolve:
     def __init__(self, finish: Finish, method: Method, start: Point) -> None:
         self.finish, self.start, self.monitor = finish, start, finish.monitor
         self.form, self.errors = form, errors = finish.form, finish.errors
-        barrier = Barrier(form, P("RELAX", 0.1) * errors.tol * errors.row_sizes)
+        barrier = Barrier(form, 0.1 * errors.tol * errors.row_sizes)
         least_mu = 1e-3 * errors.tol * min(1.0, form.unit)
-        self.interior = InteriorPoint(finish.curvature, barrier, method.radius, P("MU0", _FIRST_MU), least_mu)
+        self.interior = InteriorPoint(finish.curvature, barrier, method.radius, _FIRST_MU, least_mu)
         self.restored_to, self.restarts, self.steps_far_out = math.inf, 0, 0
 
     def run(self) -> Ending:
@@ -94,7 +103,10 @@ class _BarrierSolve:
 
     def divergence(self, is_stuck: bool = False) -> Ending | None:
         point, names = self.interior.state.values.point, self.form.names
-        is_far = largest(point.x) > _FAR * max(1.0, largest(self.start.x)) and point.objective < self.start.objective
+        is_far = (
+            largest(point.x) > _FAR * max(1.0, largest(self.start.x))
+            and point.objective < self.start.objective
+        )
         self.steps_far_out = self.steps_far_out + 1 if is_far else 0
         outcome = diagnosis.divergence(point, self.start, names)
         if not outcome and is_far and (is_stuck or self.steps_far_out > _STEPS_FAR_OUT):
@@ -103,7 +115,9 @@ class _BarrierSolve:
             return None
         values = self.interior.state.values
         terms = abs(values.jacobian).dot(np.abs(point.x / self.form.units))
-        if (np.abs(values.violations) * self.form.row_weights <= 1e-6 * np.maximum(1.0, terms)).all():
+        if (
+            np.abs(values.violations) * self.form.row_weights <= 1e-6 * np.maximum(1.0, terms)
+        ).all():
             return outcome, Candidate(point, largest(values.violations))
         # Running off says nothing about a model until it is known to be feasible.
         self.restarts, self.steps_far_out = self.restarts + 1, 0
@@ -124,9 +138,18 @@ class _BarrierSolve:
             return None
         # Each restoration must beat the last, so that there cannot be a cycle.
         target = self.restored_to = 0.1 * min(values.total_violation, self.restored_to)
-        values, is_least = restore(interior, self.monitor, lambda at: at.total_violation <= target or errors.is_feasible(at))
-        if values.total_violation > target and largest(values.violations) > self.monitor.options.constr_viol_tol:
-            outcome = diagnosis.infeasible(values.point, values.violations, self.form.rows, self.form.names, is_least)
+        values, is_least = restore(
+            interior,
+            self.monitor,
+            lambda at: at.total_violation <= target or errors.is_feasible(at),
+        )
+        if (
+            values.total_violation > target
+            and largest(values.violations) > self.monitor.options.constr_viol_tol
+        ):
+            outcome = diagnosis.infeasible(
+                values.point, values.violations, self.form.rows, self.form.names, is_least
+            )
             return outcome, Candidate(values.point, largest(values.violations))
         self.restarts += values.total_violation > target and not errors.is_feasible(values)
         self.resume(values, min(_PUSH, max(0.01 * target, 1e-9)))
@@ -135,7 +158,10 @@ class _BarrierSolve:
     def resume(self, values: Values, push: float) -> None:
         form = self.form
         inside = form.variable_box.interior(values.point.x, push)
-        if not np.array_equal(inside, values.point.x) and (moved := form.at(inside / form.units)).is_defined:
+        if (
+            not np.array_equal(inside, values.point.x)
+            and (moved := form.at(inside / form.units)).is_defined
+        ):
             values = moved
         self.interior.begin_at(values, max(push, min(_PUSH, self.interior.mu)))
         self.finish.reset()
@@ -143,7 +169,9 @@ class _BarrierSolve:
     def stall(self) -> Ending:
         refused, point = self.interior.refused, self.interior.state.values.point
         error = self.finish.interior_error(self.interior)
-        return diagnosis.stall(point, self.start, refused and refused.point, error, self.form.names), self.best
+        return diagnosis.stall(
+            point, self.start, refused and refused.point, error, self.form.names
+        ), self.best
 
     @property
     def best(self) -> Candidate:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from adaptive_tr.arrays import EPSILON
-from adaptive_tr.constrained.kkt import P
 
 _MARGIN = 1e-5
 _ARMIJO = 1e-8
+_GROWTH = 10.0  # of the violation in one step, however much the objective gains
 
 
 class Merit(NamedTuple):
@@ -18,18 +18,14 @@ class Merit(NamedTuple):
 
 class Filter:
     def __init__(self, violation: float) -> None:
-        self.ceiling, self.small = max(P('CE0', 1e4), P('CE', 1e4) * violation), 1e-4 * max(1.0, violation)
+        self.small = 1e-4 * max(1.0, violation)
         self.entries: list[Merit] = []
-
-    def add(self, merit: Merit) -> None:
-        self.entries.append(merit)
-
-    def admits(self, merit: Merit) -> bool:
-        return merit.violation <= self.ceiling and all(_improves(merit, entry) for entry in self.entries)
 
     def accepts(self, old: Merit, new: Merit, slope: float, share: float) -> bool:
         """`slope` is the objective's along the whole step, of which `share` was taken."""
-        if not self.admits(new) or new.violation > P('GR', 10) * max(old.violation, 1.0):
+        if new.violation > _GROWTH * max(old.violation, 1.0) or not all(
+            _improves(new, entry) for entry in self.entries
+        ):
             return False
         is_objective_step = slope < 0 and share * min(-slope, 1e100) ** 2.3 > old.violation**1.1
         has_descended = new.objective - old.objective <= _ARMIJO * share * slope + _noise(old)
@@ -38,7 +34,7 @@ class Filter:
         if not _improves(new, old):
             return False
         if not (is_objective_step and has_descended):
-            self.add(old)
+            self.entries.append(old)
         return True
 
 
@@ -47,7 +43,6 @@ def _noise(merit: Merit) -> float:
 
 
 def _improves(new: Merit, old: Merit) -> bool:
-    return (
-        new.violation <= (1 - _MARGIN) * old.violation
-        or new.objective <= old.objective - _ARMIJO * old.violation + _noise(old)
-    )
+    return new.violation <= (
+        1 - _MARGIN
+    ) * old.violation or new.objective <= old.objective - _ARMIJO * old.violation + _noise(old)

@@ -12,7 +12,6 @@ from adaptive_tr.constrained.active_set import ActiveSetNewton
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.interior import InteriorPoint
-from adaptive_tr.constrained.kkt import P
 from adaptive_tr.constrained.optimality import Errors, PrimalDual
 from adaptive_tr.evaluation import Point
 from adaptive_tr.model import Trial
@@ -36,18 +35,25 @@ class Solution:
 
 class Finish:
     def __init__(self, errors: Errors, curvature: Curvature, monitor: Monitor) -> None:
-        self.form, self.errors, self.curvature, self.monitor = errors.form, errors, curvature, monitor
+        self.form, self.errors, self.curvature, self.monitor = (
+            errors.form,
+            errors,
+            curvature,
+            monitor,
+        )
         self.newton = ActiveSetNewton(errors, curvature)
         self.reset()
 
     def reset(self) -> None:
-        self.next_try, self.least_error, self.idle = P("FIN", _FIRST_TRY), math.inf, 0
+        self.next_try, self.least_error, self.idle = _FIRST_TRY, math.inf, 0
 
     @property
     def has_given_up(self) -> bool:
         return self.idle >= _GIVE_UP_STEPS
 
-    def from_warm_start(self, start: Point, multipliers: tuple[Vector, Vector] | None) -> Ending | None:
+    def from_warm_start(
+        self, start: Point, multipliers: tuple[Vector, Vector] | None
+    ) -> Ending | None:
         form, values = self.form, Values(self.form, start)
         w = form.box.project(np.concatenate([start.x / form.units, values.constraints]))
         reach = math.inf
@@ -55,7 +61,7 @@ class Finish:
             rows = multipliers[0] * form.weight / form.row_weights
             sides = np.sign(np.concatenate([multipliers[1], rows]))
         else:
-            rows, reach = np.zeros(form.m), P("REACH", 0.5) * max(1.0, largest(w[: form.n]))
+            rows, reach = np.zeros(form.m), 0.5 * max(1.0, largest(w[: form.n]))
             sides = (w >= form.box.upper) * 1.0 - (w <= form.box.lower)
         sides[form.fixed | np.isinf(np.where(sides < 0, form.box.lower, form.box.upper))] = 0
         state = PrimalDual(w, values, rows, np.zeros(w.size))
@@ -75,10 +81,12 @@ class Finish:
         starts = [state]
         if largest(state.multipliers) > 1e4 * max(1.0, largest(state.values.gradient)):
             # Where multipliers are not unique, the barrier's drift off; prefer small ones.
-            starts.insert(0, PrimalDual(state.w, state.values, np.zeros(self.form.m), state.bound_multipliers))
+            starts.insert(
+                0, PrimalDual(state.w, state.values, np.zeros(self.form.m), state.bound_multipliers)
+            )
         reach = 0.1 * max(1.0, largest(state.w[: self.form.n]))
         for start in starts:
-            if steps := self.newton.converge(start, interior.active_sides(), reach, changes=int(P("CH", 3))):
+            if steps := self.newton.converge(start, interior.active_sides(), reach, changes=3):
                 return Solution(steps, steps[-1], is_minimum=True)
         return None
 
@@ -93,10 +101,15 @@ class Finish:
         allowed = tol * (_ROUNDING_ALLOWANCE if is_at_rounding else 1)
         if not error <= allowed or interior.predicted_gain() > allowed * self.form.unit:
             return None
-        if error > tol and largest(interior.state.values.violations) > self.monitor.options.constr_viol_tol:
+        if (
+            error > tol
+            and largest(interior.state.values.violations) > self.monitor.options.constr_viol_tol
+        ):
             return None
         qualifier = "" if error <= tol else ", as nearly as rounding allows"
-        return Solution([], self._on_bounds(interior.state, interior.active_sides()), False, qualifier)
+        return Solution(
+            [], self._on_bounds(interior.state, interior.active_sides()), False, qualifier
+        )
 
     def interior_error(self, interior: InteriorPoint) -> float:
         by_product = 100 * interior.gaps * interior.sides / self.form.unit
@@ -109,15 +122,23 @@ class Finish:
         form, values = self.form, state.values
         w = np.where(sides < 0, form.box.lower, np.where(sides > 0, form.box.upper, state.w))
         if sides[: form.n].any() and (moved := form.at(w)).has_values:
-            is_as_good = moved.objective <= values.objective + 100 * self.errors.tol * max(form.unit, abs(values.objective))
+            is_as_good = moved.objective <= values.objective + 100 * self.errors.tol * max(
+                form.unit, abs(values.objective)
+            )
             values = moved if is_as_good and self.errors.is_feasible(moved) else values
         multipliers = np.where(((sides != 0) | form.fixed)[form.n :], state.multipliers, 0.0)
-        return PrimalDual(w, values, multipliers, np.where(sides != 0, state.bound_multipliers, 0.0))
+        return PrimalDual(
+            w, values, multipliers, np.where(sides != 0, state.bound_multipliers, 0.0)
+        )
 
-    def record(self, state: PrimalDual, radius: float, trial: Trial | None = None, phase: str = "") -> None:
+    def record(
+        self, state: PrimalDual, radius: float, trial: Trial | None = None, phase: str = ""
+    ) -> None:
         candidate = self.form.candidate(state.values, state.multipliers, state.bound_multipliers)
         step = (trial.step_norm, trial.ratio) if trial else (0.0, math.nan)
-        self.monitor.record(candidate, largest(state.imbalance) / self.form.weight, radius, *step, phase)
+        self.monitor.record(
+            candidate, largest(state.imbalance) / self.form.weight, radius, *step, phase
+        )
 
     def success(self, solution: Solution, radius: float) -> Ending:
         for state in solution.steps:

@@ -28,7 +28,9 @@ def _power_of_two(values: Vector) -> Vector:
 
 
 def _given_or(given: Vector | None, automatic: Vector) -> Vector:
-    return _power_of_two(automatic if given is None else np.where(np.isnan(given), automatic, given))
+    return _power_of_two(
+        automatic if given is None else np.where(np.isnan(given), automatic, given)
+    )
 
 
 def has_slopes(point: Point, box: Box) -> bool:
@@ -54,7 +56,15 @@ class Formulation:
         self.units = 1 / _given_or(problem.variable_scales, np.ones(self.n))
         self.row_weights, self.weight = np.ones(self.m), 1.0
         self._choose_weights(problem, start, is_exact)
-        self.box = Box(*(self.join(*ends) for ends in ((presolve.box.lower, self.row_box.lower), (presolve.box.upper, self.row_box.upper))))
+        self.box = Box(
+            *(
+                self.join(*ends)
+                for ends in (
+                    (presolve.box.lower, self.row_box.lower),
+                    (presolve.box.upper, self.row_box.upper),
+                )
+            )
+        )
         self.fixed = self.box.lower == self.box.upper
 
     def _select_rows(self, whole: Pattern) -> None:
@@ -71,7 +81,9 @@ class Formulation:
         self.entry_weights = self.units[self.pattern.cols]
         at_start = Values(self, start)
         slope = largest(at_start.gradient)
-        if slope < 1 and is_exact:  # a start near the objective's minimiser is no sign of small units
+        if (
+            slope < 1 and is_exact
+        ):  # a start near the objective's minimiser is no sign of small units
             bend = start.hessian.diagonal() * self.units * np.maximum(self.units, np.abs(start.x))
             slope = min(1.0, max(slope, largest(bend[~self.is_fixed])))
         slope = slope or 1.0
@@ -82,9 +94,15 @@ class Formulation:
         if problem.objective_scale > 0:
             self.unit = min(self.unit, 1.0)
         slopes, values = at_start.jacobian.row_sizes(), at_start.constraints
-        distance = np.minimum(np.abs(values - self.row_box.lower), np.abs(values - self.row_box.upper))
+        distance = np.minimum(
+            np.abs(values - self.row_box.lower), np.abs(values - self.row_box.upper)
+        )
         # A gradient that happens to vanish at the start is no sign of small units either.
-        sizes = np.where(slopes < _SMALLEST_SLOPE, np.minimum(np.maximum(slopes, distance), _SMALLEST_SLOPE), slopes)
+        sizes = np.where(
+            slopes < _SMALLEST_SLOPE,
+            np.minimum(np.maximum(slopes, distance), _SMALLEST_SLOPE),
+            slopes,
+        )
         sizes[sizes == 0] = 1.0
         given = None if problem.constraint_scales is None else problem.constraint_scales[self.rows]
         self.row_weights = _given_or(given, clip(sizes, _SMALLEST_SLOPE, _LARGEST_SLOPE) / sizes)
@@ -112,13 +130,17 @@ class Formulation:
         every[self.rows] = multipliers * self.row_weights
         return every
 
-    def candidate(self, values: Values, multipliers: Vector, bound_multipliers: Vector) -> Candidate:
+    def candidate(
+        self, values: Values, multipliers: Vector, bound_multipliers: Vector
+    ) -> Candidate:
         """Back in the user's units."""
         unscaled = multipliers * self.row_weights / self.weight
         on_bounds = bound_multipliers[: self.n] / (self.units * self.weight)
         if self.is_fixed.any():
             point, every = values.point, self.spread(multipliers) / self.weight
-            on_bounds[self.is_fixed] = -(point.gradient + point.jacobian.transposed_dot(every))[self.is_fixed]
+            on_bounds[self.is_fixed] = -(point.gradient + point.jacobian.transposed_dot(every))[
+                self.is_fixed
+            ]
         return Candidate(values.point, largest(values.violations), unscaled, on_bounds)
 
 
@@ -136,11 +158,15 @@ class Values:
 
     @property
     def is_defined(self) -> bool:
-        return self.has_values and bool(np.isfinite(self.gradient).all() and np.isfinite(self.jacobian.values).all())
+        return self.has_values and bool(
+            np.isfinite(self.gradient).all() and np.isfinite(self.jacobian.values).all()
+        )
 
     @cached_property
     def gradient(self) -> Vector:
-        return np.where(self.form.is_fixed, 0.0, self.form.weight * self.form.units * self.point.gradient)
+        return np.where(
+            self.form.is_fixed, 0.0, self.form.weight * self.form.units * self.point.gradient
+        )
 
     @cached_property
     def jacobian(self) -> Sparse:
@@ -165,4 +191,6 @@ class Values:
 
     def lagrangian_gradient(self, multipliers: Vector) -> Vector:
         """Of f + yᵀ(c − s), with respect to w."""
-        return np.concatenate([self.gradient + self.jacobian.transposed_dot(multipliers), -multipliers])
+        return np.concatenate(
+            [self.gradient + self.jacobian.transposed_dot(multipliers), -multipliers]
+        )

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from adaptive_tr.arrays import EPSILON, Vector, largest, norm
+from adaptive_tr.arrays import EPSILON, Vector, largest
 from adaptive_tr.constrained.barrier import Barrier, longest_share
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.directions import Direction, Directions
 from adaptive_tr.constrained.filter import Filter, Merit
 from adaptive_tr.constrained.formulation import Values
-from adaptive_tr.constrained.kkt import P, Kkt, Regularisation, least_squares_multipliers
+from adaptive_tr.constrained.kkt import Kkt, Regularisation, least_squares_multipliers
 from adaptive_tr.constrained.optimality import PrimalDual, excesses
 from adaptive_tr.linalg.matrices import LowRankMatrix
 from adaptive_tr.loop import checked_radius
@@ -25,7 +25,10 @@ from adaptive_tr.radius import RadiusRule
 
 _CORRECTIONS = 4
 _PLAUSIBLE_MULTIPLIER = 1e3
-_SHORT, _SHORT_STEPS = 1e-3, 10  # a share of Newton's step, and how many such steps may follow each other
+_SHORT, _SHORT_STEPS = (
+    1e-3,
+    10,
+)  # a share of Newton's step, and how many such steps may follow each other
 _MOST_REJECTIONS = 200
 
 
@@ -39,8 +42,15 @@ class Attempt:
 
 
 class InteriorPoint:
-    def __init__(self, curvature: Curvature, barrier: Barrier, rule: RadiusRule, mu: float, least_mu: float) -> None:
-        self.form, self.curvature, self.barrier, self.rule = curvature.form, curvature, barrier, copy.copy(rule)
+    def __init__(
+        self, curvature: Curvature, barrier: Barrier, rule: RadiusRule, mu: float, least_mu: float
+    ) -> None:
+        self.form, self.curvature, self.barrier, self.rule = (
+            curvature.form,
+            curvature,
+            barrier,
+            copy.copy(rule),
+        )
         self.regularisation = Regularisation(self.form.elasticity)
         self.mu, self.least_mu, self.radius = mu, least_mu, rule.initial
         self.refused: Values | None = None
@@ -49,26 +59,34 @@ class InteriorPoint:
         """Start, or start again, at an interior point."""
         self.move_to(w, values, multipliers, sides)
         self.filter = Filter(float(np.abs(values.constraints - w[self.form.n :]).sum()))
-        self.is_fresh, self.short_steps = True, 0
+        self.is_untested, self.short_steps, self.radius = True, 0, self.rule.initial
 
     def begin_at(self, values: Values, push: float, is_first: bool = False) -> None:
         """`begin` at an interior x, with slacks `push` inside their bounds and estimated multipliers."""
         w = self.with_slacks(values, push)
         gaps = self.barrier.gaps(w)
-        sides = np.ones(gaps.size) if is_first else np.minimum(self.mu / gaps, _PLAUSIBLE_MULTIPLIER)
+        sides = (
+            np.ones(gaps.size) if is_first else np.minimum(self.mu / gaps, _PLAUSIBLE_MULTIPLIER)
+        )
         multipliers = least_squares_multipliers(values, self.curvature, self.barrier.force(sides))
         self.begin(w, values, multipliers * (largest(multipliers) <= _PLAUSIBLE_MULTIPLIER), sides)
 
     def with_slacks(self, values: Values, push: float) -> Vector:
         x = values.point.x / self.form.units
-        return np.concatenate([x, self.barrier.box.interior(np.concatenate([x, values.constraints]), push)[x.size :]])
+        return np.concatenate(
+            [x, self.barrier.box.interior(np.concatenate([x, values.constraints]), push)[x.size :]]
+        )
 
-    def step(self, leave_saddle: Callable[[InteriorPoint, Directions], Trial | None]) -> Trial | None:
+    def step(
+        self, leave_saddle: Callable[[InteriorPoint, Directions], Trial | None]
+    ) -> Trial | None:
         """One iteration; None if no step is acceptable, or if steps have long been too short."""
         was_centred = self.is_centred()
         while self.mu > self.least_mu and self.is_centred():
             self.lower_mu()
-        if self.short_steps >= (P("NSHORT", _SHORT_STEPS) if self.is_infeasible else 5 * _SHORT_STEPS) or not (directions := self.directions):
+        if self.short_steps >= (_SHORT_STEPS if self.is_infeasible else 5 * _SHORT_STEPS) or not (
+            directions := self.directions
+        ):
             return None
         if was_centred and (trial := leave_saddle(self, directions)):
             return trial
@@ -83,12 +101,15 @@ class InteriorPoint:
         """Shrink the region until the filter accepts a step, and take it."""
         # Radius rules see a model whose minimiser lies as far away as Newton's step reaches.
         model = Model(np.array([directions.newton.length]), LowRankMatrix(np.ones(1)))
-        if self.is_fresh:
-            self.radius, self.is_fresh = checked_radius(self.rule.start(model)), False
+        if self.is_untested:  # until a step is rejected, nothing is known against a longer one
+            self.radius = max(self.radius, checked_radius(self.rule.start(model)))
         for rejections in range(_MOST_REJECTIONS):
             attempt = self.attempt(direction := directions.within(self.radius))
             accepted = self.accepts(attempt, direction)
-            if not (accepted or rejections) and self.merit.violation <= attempt.merit.violation < math.inf:
+            if (
+                not (accepted or rejections)
+                and self.merit.violation <= attempt.merit.violation < math.inf
+            ):
                 attempt, accepted = self.correct(directions, attempt)
             trial = self.as_trial(attempt, direction, accepted)
             self.radius = checked_radius(self.rule.update(trial, model))
@@ -97,8 +118,10 @@ class InteriorPoint:
                 self.short_steps = self.short_steps + 1 if progress < _SHORT else 0
                 self.take(attempt)
                 return trial
-            self.refused = attempt.values
-            if (self.is_infeasible and progress < _SHORT**2) or self.is_negligible(direction.share * direction.step):
+            self.refused, self.is_untested = attempt.values, False
+            if (self.is_infeasible and progress < _SHORT**2) or self.is_negligible(
+                direction.share * direction.step
+            ):
                 break
         return None
 
@@ -115,19 +138,29 @@ class InteriorPoint:
 
     def attempt(self, direction: Direction) -> Attempt:
         w = self.barrier.box.project(self.state.w + direction.share * direction.step)
-        multipliers, values = self.state.multipliers + direction.share * direction.multiplier_step, self.form.at(w)
+        multipliers, values = (
+            self.state.multipliers + direction.share * direction.multiplier_step,
+            self.form.at(w),
+        )
         return Attempt(direction, w, multipliers, values, self.merit_at(w, multipliers, values))
 
     def accepts(self, attempt: Attempt, direction: Direction) -> bool:
-        fits = self.filter.accepts(self.merit, attempt.merit, self.slope(direction), direction.share)
+        fits = self.filter.accepts(
+            self.merit, attempt.merit, self.slope(direction), direction.share
+        )
         return fits and attempt.values.is_defined
 
     def correct(self, directions: Directions, first: Attempt) -> tuple[Attempt, bool]:
         """Second-order corrections, for a step that the constraints' curvature has spoilt."""
         attempt, residual = first, self.state.residual
-        for _ in range(int(P("SOC", _CORRECTIONS))):
-            residual = attempt.direction.share * residual + attempt.values.residual(attempt.w, attempt.multipliers)
-            if not (direction := directions.corrected(residual)) or direction.length > 2 * self.radius:
+        for _ in range(_CORRECTIONS):
+            residual = attempt.direction.share * residual + attempt.values.residual(
+                attempt.w, attempt.multipliers
+            )
+            if (
+                not (direction := directions.corrected(residual))
+                or direction.length > 2 * self.radius
+            ):
                 break
             before, attempt = attempt.merit.violation, self.attempt(direction)
             if self.accepts(attempt, first.direction):
@@ -143,14 +176,29 @@ class InteriorPoint:
             (old.objective - new.objective, -share * (1 - share / 2) * self.slope(direction)),
             (old.violation - new.violation, share * direction.restores * old.violation),
         ]
-        actual, predicted = max((pair for pair in decreases if pair[1] > 0), key=lambda pair: pair[0] / pair[1], default=(1.0, 1.0))
-        ratio = max(actual / predicted, P("RMIN", 0.25)) if accepted else max(min(actual / predicted, 0.0), -P("RREJ", 1))
+        actual, predicted = max(
+            (pair for pair in decreases if pair[1] > 0),
+            key=lambda pair: pair[0] / pair[1],
+            default=(1.0, 1.0),
+        )
+        ratio = max(actual / predicted, 0.25) if accepted else max(min(actual / predicted, 0.0), -1)
         origin, point = self.state.values.point, attempt.values.point
-        return Trial(origin, point, self.radius, direction.length or self.radius, predicted, actual, ratio, accepted)
+        return Trial(
+            origin,
+            point,
+            self.radius,
+            direction.length or self.radius,
+            predicted,
+            actual,
+            ratio,
+            accepted,
+        )
 
     def take(self, attempt: Attempt) -> None:
         gaps, sides = self.gaps, self.sides
-        side_step = (self.mu - sides * self.barrier.gap_changes(attempt.direction.step)) / gaps - sides
+        side_step = (
+            self.mu - sides * self.barrier.gap_changes(attempt.direction.step)
+        ) / gaps - sides
         sides = sides + longest_share(sides, side_step, self.fraction) * side_step
         self.curvature.update(self.state.values, attempt.values, attempt.multipliers)
         self.move_to(attempt.w, attempt.values, attempt.multipliers, sides)
@@ -158,7 +206,7 @@ class InteriorPoint:
     def move_to(self, w: Vector, values: Values, multipliers: Vector, sides: Vector) -> None:
         self.__dict__.pop("directions", None)
         self.gaps = self.barrier.gaps(w)
-        self.sides = self.barrier.near_centre(sides, self.gaps, self.mu)
+        self.sides = sides
         self.state = PrimalDual(w, values, multipliers, self.barrier.force(self.sides))
         self.hessian = self.curvature.matrix(values, multipliers)
         self.excesses = excesses(self.state, self.hessian)
@@ -182,7 +230,9 @@ class InteriorPoint:
         if not (directions := self.directions):
             return math.inf
         step, x = directions.newton.step[: self.form.n], self.state.w[: self.form.n]
-        return float(np.abs(self.state.imbalance[: x.size] * step)[np.abs(step) > 1e-6 * np.abs(x)].sum())
+        return float(
+            np.abs(self.state.imbalance[: x.size] * step)[np.abs(step) > 1e-6 * np.abs(x)].sum()
+        )
 
     def active_sides(self) -> Vector:
         """−1 for a variable that seems to end on its lower bound, +1 for the upper, else 0."""
@@ -209,11 +259,11 @@ class InteriorPoint:
         return max(largest(dual) / scale, largest(primal), float(products.max(initial=0.0)) / scale)
 
     def is_centred(self) -> bool:
-        return self.barrier_error(self.mu) <= P("KE", 10) * self.mu
+        return self.barrier_error(self.mu) <= 10 * self.mu
 
     def lower_mu(self) -> None:
         self.__dict__.pop("directions", None)
-        self.mu, self.filter.entries = max(self.least_mu, min(P("KM", 0.2) * self.mu, self.mu ** P("TM", 1.5))), []
+        self.mu, self.filter.entries = max(self.least_mu, min(0.2 * self.mu, self.mu**1.5)), []
         self.merit = self.merit_at(self.state.w, self.state.multipliers, self.state.values)
 
     @property

@@ -10,18 +10,16 @@ from __future__ import annotations
 import numpy as np
 
 from adaptive_tr.arrays import Mask, Vector, largest
-from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.constrained.curvature import Curvature
+from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.linalg.sparse import Sparse
-import os
-def P(name, default):
-    return float(os.environ.get(name, default))
 
 _STATIC = 1e-9  # makes the matrix quasi-definite for a factorization that does not pivot
 _ACCURATE = 1e-10
 _USABLE = 1e-5
+_DAMPING = 1e-9
 _MOST_EXCESS_ROWS = 300
 
 
@@ -37,13 +35,22 @@ def kkt_pattern(form: Formulation, hessian: SymmetricPattern) -> SymmetricPatter
 
 
 def forget_pivoting(form: Formulation) -> None:
-    """One solve's steps must not depend on the solve before it."""
+    """Return to the factorization that the pattern suggests."""
     if cached := form.workspace.get("kkt"):
         cached[2].set_pivoting(cached[0].needs_pivoting)
 
 
 class Kkt:
-    def __init__(self, form: Formulation, hessian: SparseMatrix, jacobian: Sparse, diagonal: Vector, held: Mask) -> None:
+    may_start_pivoting = True
+
+    def __init__(
+        self,
+        form: Formulation,
+        hessian: SparseMatrix,
+        jacobian: Sparse,
+        diagonal: Vector,
+        held: Mask,
+    ) -> None:
         self.n, self.first = form.n, hessian.pattern.shape[0]
         self.hessian, self.jacobian, self.diagonal, self.held = hessian, jacobian, diagonal, held
         self.pattern = pattern = kkt_pattern(form, hessian.pattern)
@@ -54,7 +61,9 @@ class Kkt:
         self.out = np.concatenate([held[:n], np.zeros(first - n, bool), self.absorbed])
         self.signs = np.concatenate([np.ones(n), np.zeros(first - n), -np.ones(form.m)])
         self.values = pattern.assemble(np.concatenate([hessian.values, jacobian.values]))
-        self.values[pattern.diagonal_slots] += np.concatenate([diagonal[:n], np.zeros(first - n), -self.softness])
+        self.values[pattern.diagonal_slots] += np.concatenate(
+            [diagonal[:n], np.zeros(first - n), -self.softness]
+        )
         if self.out.any():
             self.values[self.out[pattern.rows] | self.out[pattern.cols]] = 0.0
             self.values[pattern.diagonal_slots[self.out]] = self.signs[self.out]
@@ -76,7 +85,11 @@ class Kkt:
         negatives = pattern.factor(self.factored)
         if negatives is None and self._start_pivoting():
             return self.factor(shift, damping)
-        return None if negatives is None else negatives - self.softness.size - self.hessian.border_negatives
+        return (
+            None
+            if negatives is None
+            else negatives - self.softness.size - self.hessian.border_negatives
+        )
 
     def solve(self, dual: Vector, primal: Vector) -> tuple[Vector, Vector] | None:
         """dw and dy; None if the factorization is too inaccurate to give them."""
@@ -91,13 +104,20 @@ class Kkt:
         dx, dy = answer[:n], np.where(self.absorbed, -dual[n:], answer[first:])
         # Either of two equations gives a slack's step; each is accurate where the other is not.
         follows_row = self.absorbed | (self.softness > 1)
-        slacks = np.where(follows_row, self.jacobian.dot(dx) - primal, self.softness * (dual[n:] + dy))
+        slacks = np.where(
+            follows_row, self.jacobian.dot(dx) - primal, self.softness * (dual[n:] + dy)
+        )
         return np.concatenate([dx, slacks]), dy
 
+    @property
+    def is_overdetermined(self) -> bool:
+        """Pivoting would gather the rows in excess of the variables into one dense block."""
+        return (
+            np.count_nonzero(~self.absorbed & (self.softness < 1e-7)) > self.n + _MOST_EXCESS_ROWS
+        )
+
     def _start_pivoting(self) -> bool:
-        # Pivoting gathers the rows in excess of the variables into one dense block.
-        stiff = np.count_nonzero(~self.absorbed & (self.softness < 1e-7))
-        if self.pattern.pivots or stiff > self.n + _MOST_EXCESS_ROWS:
+        if self.pattern.pivots or self.is_overdetermined or not self.may_start_pivoting:
             return False
         self.pattern.set_pivoting(True)
         return True
@@ -129,7 +149,9 @@ def least_squares_multipliers(values: Values, curvature: Curvature, force: Vecto
         return none
     flat = SparseMatrix(shape.pattern, np.zeros(shape.values.size))
     system = Kkt(form, flat, values.jacobian, np.ones(force.size), form.fixed)
-    solved = system.factor(0.0, 1e-9) == 0 and system.solve(-values.lagrangian_gradient(none) - force, none)
+    solved = system.factor(0.0, 1e-9) == 0 and system.solve(
+        -values.lagrangian_gradient(none) - force, none
+    )
     return solved[1] if solved else none
 
 
@@ -150,8 +172,8 @@ class Regularisation:
                 self.last_shift, self.last_damping = shift or self.last_shift, damping
                 return solved
             is_singular = not surplus or surplus < 0
-            if is_singular and damping < P("DC", 1e-9) and primal.size:
-                damping = P("DC", 1e-9)
+            if is_singular and damping < _DAMPING and primal.size:
+                damping = _DAMPING
                 continue
             if is_singular and shift > 1e-4:
                 damping = min(10 * damping, 1e-2)

@@ -39,11 +39,15 @@ def excesses(state: PrimalDual, hessian: Matrix) -> tuple[Vector, Vector]:
     values, x = state.values, state.w[: state.values.form.n]
     sizes = abs(values.jacobian)
     # Multipliers that have run away must excuse nothing.
-    multipliers = np.minimum(np.abs(state.multipliers), 1e8 * max(values.form.unit, largest(values.gradient)))
+    multipliers = np.minimum(
+        np.abs(state.multipliers), 1e8 * max(values.form.unit, largest(values.gradient))
+    )
     dual_noise = np.abs(values.gradient) + sizes.transposed_dot(multipliers)
     dual_noise += np.abs(hessian.diagonal() * x)
     dual = np.abs(state.imbalance) - 10 * _ROUNDING * np.concatenate([dual_noise, multipliers])
-    primal = np.abs(state.residual) - _ROUNDING * (sizes.dot(np.abs(x)) + np.abs(values.constraints))
+    primal = np.abs(state.residual) - _ROUNDING * (
+        sizes.dot(np.abs(x)) + np.abs(values.constraints)
+    )
     return np.maximum(dual, 0.0), np.maximum(primal, 0.0)
 
 
@@ -56,7 +60,9 @@ class Errors:
         nearest = np.where(np.isfinite(ends), ends, np.inf).min(axis=0, initial=np.inf)
         allowed = np.minimum(np.maximum(1.0, nearest), options.constr_viol_tol / options.tol)
         # A row must hold in the user's units, and in ours where those are the stricter.
-        self.row_sizes = np.minimum(form.row_weights * allowed, np.maximum(1.0, form.row_weights * nearest))
+        self.row_sizes = np.minimum(
+            form.row_weights * allowed, np.maximum(1.0, form.row_weights * nearest)
+        )
 
     def is_feasible(self, values: Values) -> bool:
         return largest(self.form.row_weights * values.violations / self.row_sizes) <= self.tol

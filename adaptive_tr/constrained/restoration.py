@@ -18,7 +18,9 @@ _STATIONARY = 1e-7
 _ATTEMPTS = 5
 
 
-def restore(main: InteriorPoint, monitor: Monitor, is_enough: Callable[[Values], bool]) -> tuple[Values, bool]:
+def restore(
+    main: InteriorPoint, monitor: Monitor, is_enough: Callable[[Values], bool]
+) -> tuple[Values, bool]:
     """Reduce the violation until that `is_enough`. The flag says that it is locally least instead."""
     values, failures = main.state.values, 0
     while failures < _ATTEMPTS:
@@ -27,14 +29,23 @@ def restore(main: InteriorPoint, monitor: Monitor, is_enough: Callable[[Values],
         while (size := largest(search.state.multipliers)) > 0.01:
             error = search.barrier_error(0.0) / size if search.mu <= search.least_mu else math.inf
             monitor.before_step()
-            trial = leave_saddle(search, search.directions) if error <= _STATIONARY else search.step(leave_saddle)
+            trial = (
+                leave_saddle(search, search.directions)
+                if error <= _STATIONARY
+                else search.step(leave_saddle)
+            )
             if not trial and error <= 1e3 * _STATIONARY:
                 return values, True
             if not trial:
                 break
             values, steps = Values(main.form, trial.point), steps + 1
-            candidate, slope = Candidate(trial.point, largest(values.violations)), largest(search.state.imbalance)
-            monitor.record(candidate, slope, search.radius, trial.step_norm, trial.ratio, "restoring")
+            candidate, slope = (
+                Candidate(trial.point, largest(values.violations)),
+                largest(search.state.imbalance),
+            )
+            monitor.record(
+                candidate, slope, search.radius, trial.step_norm, trial.ratio, "restoring"
+            )
             if is_enough(values):
                 return values, False
         failures += size > 0.01 or not steps
@@ -42,7 +53,9 @@ def restore(main: InteriorPoint, monitor: Monitor, is_enough: Callable[[Values],
 
 
 def _elastic_search(main: InteriorPoint, values: Values) -> InteriorPoint:
-    w = main.with_slacks(values, min(0.01, 0.1 * largest(main.form.row_weights * values.violations)))
+    w = main.with_slacks(
+        values, min(0.01, 0.1 * largest(main.form.row_weights * values.violations))
+    )
     residual = values.constraints - w[main.form.n :]
     form = main.form.elastic(elasticity := largest(residual) or 1.0)
     mu, least_mu = 1e-3 * elasticity, 1e-10 * min(1.0, elasticity)

@@ -17,7 +17,11 @@ _FLAT = 1e-3  # the barrier's own curvature is far below this near a solution
 
 
 def leave_saddle(interior: InteriorPoint, directions: Directions | None) -> Trial | None:
-    floor = _CLEAR * min(1.0, interior.form.unit) / max(1.0, largest(interior.state.w[: interior.form.n])) ** 2
+    floor = (
+        _CLEAR
+        * min(1.0, interior.form.unit)
+        / max(1.0, largest(interior.state.w[: interior.form.n])) ** 2
+    )
     if not directions or directions.system.shift <= floor:
         return None
     system = directions.system
@@ -26,7 +30,9 @@ def leave_saddle(interior: InteriorPoint, directions: Directions | None) -> Tria
         # Inverse iteration is fast only with a shift near the least eigenvalue.
         while high > 2 * low:
             middle = (low * high) ** 0.5
-            low, high = (low, middle) if system.factor(middle, system.damping) == 0 else (middle, high)
+            low, high = (
+                (low, middle) if system.factor(middle, system.damping) == 0 else (middle, high)
+            )
         system.factor(high, system.damping)
         if (found := _least_curvature(system)) and found[2] < 0:
             sign = -1.0 if found[0] @ directions.dual < 0 else 1.0
@@ -55,20 +61,30 @@ def _least_curvature(system: Kkt) -> tuple[Vector, Vector, float] | None:
             return None
         step, dy = solved[0] / length, solved[1] / length
         dx = step[: system.n]
-    curvature = dx @ system.hessian.dot(dx) + (system.diagonal * step) @ step + system.damping * (dy @ dy)
+    curvature = (
+        dx @ system.hessian.dot(dx) + (system.diagonal * step) @ step + system.damping * (dy @ dy)
+    )
     return step, dy, float(curvature)
 
 
 def _descend(
-    interior: InteriorPoint, directions: Directions, found: tuple[Vector, Vector, float], lengths: Iterable[float]
+    interior: InteriorPoint,
+    directions: Directions,
+    found: tuple[Vector, Vector, float],
+    lengths: Iterable[float],
 ) -> Trial | None:
     """Take the first of these steps that lowers the Lagrangian by half of what it should."""
     form, state, (step, multiplier_step, curvature) = interior.form, interior.state, found
-    size, multiplier_step = max(1.0, largest(state.w[: form.n])), multiplier_step * bool(form.elasticity)
+    size, multiplier_step = (
+        max(1.0, largest(state.w[: form.n])),
+        multiplier_step * bool(form.elasticity),
+    )
     noise = 100 * EPSILON * abs(interior.merit.objective)
     for length in lengths:
         direction = directions.inside(length * size * step, length * size * multiplier_step)
-        predicted = -curvature * direction.length**2 / 2 if curvature else max(1e-9 * form.unit, 10 * noise)
+        predicted = (
+            -curvature * direction.length**2 / 2 if curvature else max(1e-9 * form.unit, 10 * noise)
+        )
         if predicted < noise:
             break
         attempt = interior.attempt(direction)
@@ -76,9 +92,24 @@ def _descend(
         actual = interior.merit.objective - attempt.merit.objective - state.multipliers @ drift
         if not curvature:  # the barrier alone falls along a face of minimisers
             actual = min(actual, state.values.objective - attempt.values.objective)
-        if actual >= predicted / 2 and largest(drift) <= 0.5 * direction.length * max(1.0, size) and attempt.values.is_defined:
+        if (
+            actual >= predicted / 2
+            and largest(drift) <= 0.5 * direction.length * max(1.0, size)
+            and attempt.values.is_defined
+        ):
             interior.take(attempt)
-            interior.filter.entries, interior.radius = [], max(interior.radius, 4 * direction.length)
+            interior.filter.entries, interior.radius = (
+                [],
+                max(interior.radius, 4 * direction.length),
+            )
             points = state.values.point, attempt.values.point
-            return Trial(*points, interior.radius, direction.length, predicted, actual, actual / predicted, True)
+            return Trial(
+                *points,
+                interior.radius,
+                direction.length,
+                predicted,
+                actual,
+                actual / predicted,
+                True,
+            )
     return None

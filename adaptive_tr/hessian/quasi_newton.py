@@ -71,7 +71,9 @@ class BFGS(Hessian):
         self.box = box
         size, initial = point.x.size, self.initial or abs(point.objective) or 1.0
         self.secants = (
-            LimitedSecants(size, initial, self.memory) if self.memory else DenseSecants(size, initial)
+            LimitedSecants(size, initial, self.memory)
+            if self.memory
+            else DenseSecants(size, initial)
         )
 
     def matrix(self, point: Point) -> Matrix:

@@ -104,7 +104,9 @@ class _Feral:
 
     def __init__(self, pattern: Pattern) -> None:
         size = pattern.shape[0]
-        self.matrix = feral.CscMatrix(size, pattern.starts, pattern.cols, np.ones(pattern.cols.size))
+        self.matrix = feral.CscMatrix(
+            size, pattern.starts, pattern.cols, np.ones(pattern.cols.size)
+        )
         self.solver = feral.Solver(parallel=size > 10_000, scaling="infnorm", ordering="amf")
 
     def factor(self, values: Vector) -> int | None:
@@ -188,5 +190,7 @@ class SymmetricPattern(Pattern):
         place = np.empty(size, np.int64)
         place[reverse_cuthill_mckee(graph)] = np.arange(size)
         widths = np.zeros(size, np.int64)
-        np.maximum.at(widths, np.maximum(place[rows], place[cols]), np.abs(place[rows] - place[cols]))
+        np.maximum.at(
+            widths, np.maximum(place[rows], place[cols]), np.abs(place[rows] - place[cols])
+        )
         return float(widths.mean() + np.count_nonzero(dense))

@@ -35,7 +35,9 @@ class Matrix:
         return np.full(self.size, np.abs(self.dot(probe)).mean())
 
     def dense(self) -> Vector:
-        return np.array([self.dot(unit) for unit in np.eye(self.size)]).reshape(self.size, self.size)
+        return np.array([self.dot(unit) for unit in np.eye(self.size)]).reshape(
+            self.size, self.size
+        )
 
     def inverse(self, shift: Vector | float = 0.0, free: Mask | None = None) -> LinearMap | None:
         """Factor the matrix plus diag(shift); None unless that is positive definite.
@@ -162,7 +164,9 @@ class BorderedMatrix(SparseMatrix):
     def shifted(self, shift: float) -> Matrix:
         values = self.values.copy()
         values[self.pattern.diagonal_slots[: self.size]] += shift
-        return BorderedMatrix(self.pattern, values, self.border_negatives, self.whole.shifted(shift))
+        return BorderedMatrix(
+            self.pattern, values, self.border_negatives, self.whole.shifted(shift)
+        )
 
     @cached_property
     def _diagonal(self) -> Vector:
@@ -179,7 +183,9 @@ class LowRankMatrix(Matrix):
 
     can_factor = True
 
-    def __init__(self, base: Vector, rows: Vector | None = None, signs: Vector | None = None) -> None:
+    def __init__(
+        self, base: Vector, rows: Vector | None = None, signs: Vector | None = None
+    ) -> None:
         self.size, self.base = base.size, base
         self.rows = np.zeros((0, base.size)) if rows is None else rows
         self.signs = np.zeros(0) if signs is None else signs
@@ -205,7 +211,9 @@ class LowRankMatrix(Matrix):
         return lambda side: side / base - vectors @ ((scaled @ side) @ vectors / values) @ scaled
 
     def part(self, index: Index | None, scale: Vector | None = None) -> Matrix:
-        base, rows = (self.base, self.rows) if index is None else (self.base[index], self.rows[:, index])
+        base, rows = (
+            (self.base, self.rows) if index is None else (self.base[index], self.rows[:, index])
+        )
         if scale is not None:
             base, rows = base * scale**2, rows * scale
         return LowRankMatrix(base, rows, self.signs)

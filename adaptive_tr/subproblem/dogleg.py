@@ -21,7 +21,9 @@ class ClosedForm(Subproblem):
 
     def prepare(self, model: Model) -> StepForRadius:
         gamma = model.matrix.diagonal()[0]
-        return lambda radius: -min(1 / gamma, radius / (model.gradient_norm or 1.0)) * model.gradient
+        return lambda radius: (
+            -min(1 / gamma, radius / (model.gradient_norm or 1.0)) * model.gradient
+        )
 
 
 @dataclass

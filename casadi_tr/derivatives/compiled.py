@@ -79,5 +79,7 @@ class Kernel:
 
 def _instruction(function: Any, k: int) -> tuple[int, int, Any]:
     op = function.instruction_id(k)
-    operands = function.instruction_constant(k) if op == ca.OP_CONST else function.instruction_input(k)
+    operands = (
+        function.instruction_constant(k) if op == ca.OP_CONST else function.instruction_input(k)
+    )
     return op, function.instruction_output(k)[-1], operands

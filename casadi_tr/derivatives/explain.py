@@ -12,9 +12,25 @@ from adaptive_tr.problem import Names, listing
 from casadi_tr.derivatives.operations import IF, NAMES, NUMERIC, VARIADIC
 from casadi_tr.derivatives.tape import Tape
 
-_INFIX = {ca.OP_ADD: "+", ca.OP_SUB: "-", ca.OP_MUL: "*", ca.OP_DIV: "/", ca.OP_POW: "**", ca.OP_CONSTPOW: "**"}
+_INFIX = {
+    ca.OP_ADD: "+",
+    ca.OP_SUB: "-",
+    ca.OP_MUL: "*",
+    ca.OP_DIV: "/",
+    ca.OP_POW: "**",
+    ca.OP_CONSTPOW: "**",
+}
 _SWITCHES = (IF, ca.OP_IF_ELSE_ZERO)
-_KINKS = (*_SWITCHES, ca.OP_FABS, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD)
+_KINKS = (
+    *_SWITCHES,
+    ca.OP_FABS,
+    ca.OP_SIGN,
+    ca.OP_FMIN,
+    ca.OP_FMAX,
+    ca.OP_FLOOR,
+    ca.OP_CEIL,
+    ca.OP_FMOD,
+)
 _ROOTS = (ca.OP_SQRT, ca.OP_HYPOT)
 
 
@@ -60,7 +76,9 @@ def undefined(tape: Tape, inputs: Vector, output: int, names: Names) -> str:
         steep = (node for node in nodes if node in values.varies and _has_no_slope(values, node))
         if (node := next(steep, -1)) < 0:
             return ""
-    while bad := [child for child in values.live_children(node) if not np.isfinite(values.of[child])]:
+    while bad := [
+        child for child in values.live_children(node) if not np.isfinite(values.of[child])
+    ]:
         node = bad[0]
     below: dict[int, None] = {}
     for child, _ in tape.walk(node, below):

@@ -13,7 +13,14 @@ import scipy.sparse
 
 from adaptive_tr.arrays import Vector
 from adaptive_tr.linalg.factorization import SymmetricPattern
-from adaptive_tr.linalg.matrices import DENSE_LIMIT, SMALL, BorderedMatrix, DenseMatrix, Matrix, SparseMatrix
+from adaptive_tr.linalg.matrices import (
+    DENSE_LIMIT,
+    SMALL,
+    BorderedMatrix,
+    DenseMatrix,
+    Matrix,
+    SparseMatrix,
+)
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 
 _MOST_GROWTH = 50  # a Hessian with this many times the model's entries stays in factored form
@@ -36,7 +43,9 @@ def _push_forward(step: Vector, stages: Sequence[Sparse]) -> Vector:
 
 
 def _substitution(stage: Sparse) -> Any:
-    return scipy.sparse.vstack([scipy.sparse.identity(stage.pattern.shape[1], format="csr"), stage.scipy], "csr")
+    return scipy.sparse.vstack(
+        [scipy.sparse.identity(stage.pattern.shape[1], format="csr"), stage.scipy], "csr"
+    )
 
 
 def _structure(pattern: Pattern) -> Sparse:
@@ -54,12 +63,18 @@ class JacobianInX:
         if self.is_direct:
             rows, cols = extended.rows, extended.cols
         else:
-            product = self._product(_structure(extended), [_structure(stage) for stage in stages]).tocoo()
+            product = self._product(
+                _structure(extended), [_structure(stage) for stage in stages]
+            ).tocoo()
             rows, cols = product.row, product.col
         self.pattern = Pattern((extended.shape[0], size), rows, cols)
 
     def __call__(self, extended: Sparse, stages: Sequence[Sparse]) -> Vector:
-        return extended.values if self.is_direct else self.pattern.values_of(self._product(extended, stages))
+        return (
+            extended.values
+            if self.is_direct
+            else self.pattern.values_of(self._product(extended, stages))
+        )
 
     @staticmethod
     def _product(extended: Sparse, stages: Sequence[Sparse]) -> Any:
@@ -91,7 +106,11 @@ class HessianInX:
             widths = np.r_[np.ones(before), np.diff(stage.starts)]
             if min(widths @ (structure @ widths), before * before) > budget:
                 return self._plan_border(stages)
-            if before <= DENSE_LIMIT and stage.rows.size > _DENSE_FILL * count * before and before**2 <= budget:
+            if (
+                before <= DENSE_LIMIT
+                and stage.rows.size > _DENSE_FILL * count * before
+                and before**2 <= budget
+            ):
                 self.dense_from = k
                 return self._multiplied
             substitution = _substitution(_structure(stage))
@@ -113,7 +132,9 @@ class HessianInX:
             product = substitution.T @ (product @ substitution)
         if self.dense_from >= 0:
             return DenseMatrix((product + product.T) / 2)
-        return SparseMatrix(self.pattern, self.pattern.values_of(scipy.sparse.triu(product, format="csr")))
+        return SparseMatrix(
+            self.pattern, self.pattern.values_of(scipy.sparse.triu(product, format="csr"))
+        )
 
     def _plan_border(self, stages: Sequence[Pattern]) -> Any:
         """[[H, Eᵀ], [E, 0]], where E·(dx, dy) = 0 are the intermediates' linearised definitions."""
@@ -122,7 +143,9 @@ class HessianInX:
         rows = [self.extended.rows, np.arange(self.size, total), *(stage.cols for stage in stages)]
         cols = [self.extended.cols, total + np.arange(count)]
         cols += [count + stage.shape[1] + stage.rows for stage in stages]
-        self.pattern = SymmetricPattern(total + count, np.concatenate(rows), np.concatenate(cols), True)
+        self.pattern = SymmetricPattern(
+            total + count, np.concatenate(rows), np.concatenate(cols), True
+        )
         return self._bordered
 
     def _bordered(self, values: Vector, stages: Sequence[Sparse]) -> Matrix:
@@ -132,4 +155,6 @@ class HessianInX:
         def product(vector: Vector) -> Vector:
             return pull_back(extended.dot(_push_forward(vector, stages)), stages)[: self.size]
 
-        return BorderedMatrix(self.pattern, self.pattern.assemble(entries), count, Matrix(self.size, product))
+        return BorderedMatrix(
+            self.pattern, self.pattern.assemble(entries), count, Matrix(self.size, product)
+        )

@@ -15,7 +15,8 @@ LOG10, IF = 200, 201
 # `low < value < high`, by whether each comparison is strict.
 RANGES = {(False, False): 202, (False, True): 203, (True, False): 204, (True, True): 205}
 _COMPARISONS = {
-    code: [ca.OP_LT if is_strict else ca.OP_LE for is_strict in strict] for strict, code in RANGES.items()
+    code: [ca.OP_LT if is_strict else ca.OP_LE for is_strict in strict]
+    for strict, code in RANGES.items()
 }
 
 

@@ -31,12 +31,17 @@ class Values:
         self.block, size = block, block.offsets.size
         entries = (block.linear_values, (block.linear_rows, block.linear_columns))
         self.linear = scipy.sparse.csr_matrix(entries, shape=(size, length))
-        self.kernels = [Kernel(group.symbols, [group.expression], group.columns) for group in block.groups]
+        self.kernels = [
+            Kernel(group.symbols, [group.expression], group.columns) for group in block.groups
+        ]
         self.rows = _joined([group.rows for group in block.groups], np.int64)
         self.weights = _joined([group.weights for group in block.groups])
 
     def __call__(self, z: Vector) -> Vector:
-        terms, size = self.weights * _joined([kernel(z) for kernel in self.kernels]), self.block.offsets.size
+        terms, size = (
+            self.weights * _joined([kernel(z) for kernel in self.kernels]),
+            self.block.offsets.size,
+        )
         # Pairwise summation keeps a long objective's rounding error small.
         total = terms.sum() if size == 1 else sum_by(self.rows, terms, size)
         return self.block.offsets + self.linear @ z + total
@@ -47,13 +52,21 @@ class Jacobian:
 
     def __init__(self, block: Block, first: int, end: int) -> None:
         linear = (block.linear_columns >= first) & (block.linear_columns < end)
-        rows, columns, self.kernels = [block.linear_rows[linear]], [block.linear_columns[linear]], []
+        rows, columns, self.kernels = (
+            [block.linear_rows[linear]],
+            [block.linear_columns[linear]],
+            [],
+        )
         for group in block.groups:
             symbols, places = _leaves(group, first, end)
             if symbols.numel():
                 # Forward mode, since in older CasADi a dead branch's NaN spreads in reverse.
-                slopes = ca.densify(ca.jacobian(group.expression, symbols, {"allow_reverse": False}))
-                self.kernels.append((Kernel(group.symbols, slopes.nonzeros(), group.columns), group))
+                slopes = ca.densify(
+                    ca.jacobian(group.expression, symbols, {"allow_reverse": False})
+                )
+                self.kernels.append(
+                    (Kernel(group.symbols, slopes.nonzeros(), group.columns), group)
+                )
                 rows.append(np.tile(group.rows, len(places)))
                 columns.append(places)
         shape = (block.offsets.size, end - first)
@@ -65,7 +78,9 @@ class Jacobian:
         if not self.kernels:
             return self.constant
         entries = _joined([kernel(z) * group.weights for kernel, group in self.kernels])
-        return Sparse(self.pattern, self.constant.values + sum_by(self.slots, entries, self.pattern.rows.size))
+        return Sparse(
+            self.pattern, self.constant.values + sum_by(self.slots, entries, self.pattern.rows.size)
+        )
 
 
 class Curvature:
@@ -75,7 +90,10 @@ class Curvature:
         rows, columns, self.kernels = [], [], []
         for group in block.groups:
             symbols, places = _leaves(group, 0, end)
-            if group.is_affine or not (triangle := ca.triu(second(group.expression, symbols))).nnz():
+            if (
+                group.is_affine
+                or not (triangle := ca.triu(second(group.expression, symbols))).nnz()
+            ):
                 continue
             i, j = (np.array(index) for index in triangle.sparsity().get_triplet())
             rows.append(places[i])
@@ -83,17 +101,26 @@ class Curvature:
             # Where two leaves are one variable, both halves of their entry fall on the diagonal.
             twice = (i != j)[:, None] & (places[i] == places[j])
             weights = group.weights * (1 + twice) if twice.any() else group.weights
-            self.kernels.append((Kernel(group.symbols, triangle.nonzeros(), group.columns), group.rows, weights))
+            self.kernels.append(
+                (Kernel(group.symbols, triangle.nonzeros(), group.columns), group.rows, weights)
+            )
         self.rows, self.columns = _joined(rows, np.int64), _joined(columns, np.int64)
 
     def __call__(self, z: Vector, row_weights: Vector) -> list[Vector]:
-        return [(kernel(z) * (weights * row_weights[rows])).ravel() for kernel, rows, weights in self.kernels]
+        return [
+            (kernel(z) * (weights * row_weights[rows])).ravel()
+            for kernel, rows, weights in self.kernels
+        ]
 
 
 def exact_curvature(expression: Any, symbols: Any) -> Any:
     forward = {"allow_reverse": False}
     has_branches = "?" in str(expression)
-    slopes = ca.jacobian(expression, symbols, forward).T if has_branches else ca.gradient(expression, symbols)
+    slopes = (
+        ca.jacobian(expression, symbols, forward).T
+        if has_branches
+        else ca.gradient(expression, symbols)
+    )
     return ca.jacobian(slopes, symbols, forward)
 
 
@@ -108,5 +135,7 @@ def is_sum_of_squares(block: Block, end: int) -> bool:
     return (
         bool(block.groups)
         and not (block.linear_columns < end).any()
-        and all(split_squares(group.expression, _leaves(group, 0, end)[0]) for group in block.groups)
+        and all(
+            split_squares(group.expression, _leaves(group, 0, end)[0]) for group in block.groups
+        )
     )

@@ -57,8 +57,12 @@ class SeparableFunctions(ModelFunctions):
         return self._gauss_newton and self._assemble(self._gauss_newton, x, [np.ones(1)])
 
     def parameter_gradient(self, x: Vector, multipliers: Vector) -> Vector:
-        weighted = zip(self._parameter_jacobians, self._row_weights(x, 1.0, multipliers), strict=True)
-        return np.sum([jacobian(self._load(x)).transposed_dot(row) for jacobian, row in weighted], axis=0)
+        weighted = zip(
+            self._parameter_jacobians, self._row_weights(x, 1.0, multipliers), strict=True
+        )
+        return np.sum(
+            [jacobian(self._load(x)).transposed_dot(row) for jacobian, row in weighted], axis=0
+        )
 
     def simple_rows(self) -> tuple[Index, Vector, Vector]:
         pattern, block = self._jacobians[-1].pattern, self.terms.constraints
@@ -76,7 +80,11 @@ class SeparableFunctions(ModelFunctions):
     def _load(self, x: Vector) -> Vector:
         """z, with x and the intermediates that follow from it."""
         z, parameters = self.z, self.z[self.extended : self.extended + self.parameters.size]
-        if not (self._is_current and np.array_equal(z[: self.size], x) and np.array_equal(parameters, self.parameters)):
+        if not (
+            self._is_current
+            and np.array_equal(z[: self.size], x)
+            and np.array_equal(parameters, self.parameters)
+        ):
             self._is_current, self._slopes = False, []
             z[: self.size], parameters[:] = x, self.parameters
             for k in range(len(self.terms.stages)):
@@ -94,7 +102,9 @@ class SeparableFunctions(ModelFunctions):
             for k, stage in enumerate(slopes[:-2]):
                 # Where the outputs are defined, a NaN lies in a branch that is not taken.
                 if (dead := np.isnan(z[self.edges[k] : self.edges[k + 1]])).any():
-                    slopes[k] = Sparse(stage.pattern, np.where(dead[stage.pattern.rows], 0.0, stage.values))
+                    slopes[k] = Sparse(
+                        stage.pattern, np.where(dead[stage.pattern.rows], 0.0, stage.values)
+                    )
             self._slopes = slopes
         return self._slopes
 
@@ -109,14 +119,27 @@ class SeparableFunctions(ModelFunctions):
 
     def _assemble(self, curvatures: _Curvatures, x: Vector, weights: list[Vector]) -> Matrix:
         z, (blocks, in_x) = self._load(x), curvatures
-        entries = [part for block, row in zip(blocks, weights, strict=True) for part in block(z, row)]
+        entries = [
+            part for block, row in zip(blocks, weights, strict=True) for part in block(z, row)
+        ]
         values = in_x.extended.assemble(finite(np.concatenate([np.zeros(0), *entries])))
         stages = self._linearised(x)[:-2] if self.terms.stages else []
-        return in_x(values, [stage if np.isfinite(stage.values).all() else Sparse(stage.pattern, finite(stage.values)) for stage in stages])
+        return in_x(
+            values,
+            [
+                stage
+                if np.isfinite(stage.values).all()
+                else Sparse(stage.pattern, finite(stage.values))
+                for stage in stages
+            ],
+        )
 
     def _curvatures(self, blocks: list[Block], second: Callable[[Any, Any], Any]) -> _Curvatures:
         parts = [rows.Curvature(block, self.extended, second) for block in blocks]
-        positions = np.concatenate([part.rows for part in parts]), np.concatenate([part.columns for part in parts])
+        positions = (
+            np.concatenate([part.rows for part in parts]),
+            np.concatenate([part.columns for part in parts]),
+        )
         stages = [jacobian.pattern for jacobian in self._jacobians[:-2]]
         return parts, HessianInX(SymmetricPattern(self.extended, *positions), stages, self.size)
 
@@ -132,7 +155,10 @@ class SeparableFunctions(ModelFunctions):
 
     @built_on_demand
     def _parameter_jacobians(self) -> list[rows.Jacobian]:
-        return [rows.Jacobian(block, self.extended, self.extended + self.parameters.size) for block in self.blocks]
+        return [
+            rows.Jacobian(block, self.extended, self.extended + self.parameters.size)
+            for block in self.blocks
+        ]
 
     @built_on_demand
     def _exact(self) -> _Curvatures:

@@ -39,7 +39,9 @@ def merge_sums(tape: Tape) -> Graph:
     size, child = tape.op.size, tape.arguments
     parent = np.repeat(np.arange(size), np.diff(tape.starts))
     is_linear, weights, kept = _linear_edges(tape)
-    is_inner = is_linear[parent] & is_linear[child] & (np.bincount(child, minlength=size)[child] == 1)
+    is_inner = (
+        is_linear[parent] & is_linear[child] & (np.bincount(child, minlength=size)[child] == 1)
+    )
     root, factor = np.arange(size), np.ones(size)
     root[child[is_inner]], factor[child[is_inner]] = parent[is_inner], weights[is_inner]
     # Pointer jumping, since a sum of n terms can be a chain n deep.
@@ -69,7 +71,9 @@ def _linear_edges(tape: Tape) -> tuple[Vector, Vector, Vector]:
     for code, side in ((ca.OP_MUL, 0), (ca.OP_MUL, 1), (ca.OP_DIV, 1)):
         nodes = np.flatnonzero((op == code) & ~is_linear)
         constants = child[first[nodes] + side]
-        scales = (op[constants] == ca.OP_CONST) & ((tape.value[constants] != 0) | (code == ca.OP_MUL))
+        scales = (op[constants] == ca.OP_CONST) & (
+            (tape.value[constants] != 0) | (code == ca.OP_MUL)
+        )
         nodes, factors = nodes[scales], tape.value[constants[scales]]
         weights[first[nodes] + 1 - side] = factors if code == ca.OP_MUL else 1 / factors
         kept[first[nodes] + side], is_linear[nodes] = False, True

@@ -79,7 +79,9 @@ def read_sx(x: Any, p: Any, outputs: Any) -> Tape | None:
         return None
     is_constant, is_input, is_output = op == ca.OP_CONST, op == ca.OP_INPUT, op == ca.OP_OUTPUT
     value = np.zeros(size)
-    value[is_constant] = list(map(function.instruction_constant, np.flatnonzero(is_constant).tolist()))
+    value[is_constant] = list(
+        map(function.instruction_constant, np.flatnonzero(is_constant).tolist())
+    )
     counts = np.where(np.isin(op, _UNARY), 1, np.where(is_constant, 0, 2))
     read = chain.from_iterable(map(function.instruction_input, np.flatnonzero(counts).tolist()))
     operands = np.fromiter(read, np.int64)

@@ -91,7 +91,9 @@ class _Shapes:
         self.graph, size = graph, graph.op.size
         self.uses = np.bincount(graph.arguments, minlength=size)
         is_variable = (graph.op == ca.OP_INPUT) & (graph.value < variables)
-        leaf = np.where(is_variable, _VARIABLE, np.where(graph.op == ca.OP_INPUT, _PARAMETER, _CONSTANT))
+        leaf = np.where(
+            is_variable, _VARIABLE, np.where(graph.op == ca.OP_INPUT, _PARAMETER, _CONSTANT)
+        )
         self.own = np.where(graph.op == SUM, np.uint64(0), leaf)
         self.is_cut = np.zeros(size, bool)
         self.size, self.stage = np.ones(size), np.zeros(size, np.int64)
@@ -130,7 +132,9 @@ class _Shapes:
         # A whole exponent is shape: as data, the derivatives of x**1 would be NaN at 0.
         is_power = np.isin(op, (ca.OP_POW, ca.OP_CONSTPOW))[owner] & (position == 1)
         exponents = graph.value[children[is_power]] * (graph.op[children[is_power]] == ca.OP_CONST)
-        bits[is_power] += np.where(np.isin(exponents, (0, 1, 2)), exponents + 1, 0).astype(np.uint64) << np.uint64(32)
+        bits[is_power] += np.where(np.isin(exponents, (0, 1, 2)), exponents + 1, 0).astype(
+            np.uint64
+        ) << np.uint64(32)
         first = np.flatnonzero(position == 0)
         self.own[nodes] = _mix(np.add.reduceat(_mix(bits), first) + op.astype(np.uint64))
         size = 1 + np.add.reduceat(self.size[children], first)
@@ -152,7 +156,9 @@ class _Collector:
         place = graph.value[inputs].astype(np.int64)
         self.column[inputs] = np.where(place < tape.variables, place, place + cut.size)
         self.differentiable = tape.variables + cut.size
-        self.column[np.concatenate([cut[:0], *self.stages])] = np.arange(tape.variables, self.differentiable)
+        self.column[np.concatenate([cut[:0], *self.stages])] = np.arange(
+            tape.variables, self.differentiable
+        )
         self.constants, self.length = [np.zeros(0)], self.differentiable + tape.parameters
 
     def block(self, nodes: Index) -> Block | None:
@@ -205,7 +211,9 @@ class _Collector:
         built = [self._expression(graph.arguments[first + k]) for k in range(count)]
         arguments, degrees = [pair[0] for pair in built], [pair[1] for pair in built]
         if op == SUM:
-            terms = [self._data(graph.weights[first + k]) * term for k, term in enumerate(arguments)]
+            terms = [
+                self._data(graph.weights[first + k]) * term for k, term in enumerate(arguments)
+            ]
             return symbolic(SUM, [*terms, self._data(graph.value[nodes])]), max(degrees, default=0)
         keeps_degree = op == ca.OP_MUL or (op == ca.OP_DIV and not degrees[1])
         return symbolic(op, arguments), min(2, sum(degrees) * (1 if keeps_degree else 2))

@@ -30,7 +30,9 @@ def _positions(sparsity: Any) -> tuple[Index, Index]:
 
 
 class WholeFunctions(ModelFunctions):
-    def __init__(self, x: Any, p: Any, f: Any, g: Any, tape: Tape | None = None, user_hessian: Any = None) -> None:
+    def __init__(
+        self, x: Any, p: Any, f: Any, g: Any, tape: Tape | None = None, user_hessian: Any = None
+    ) -> None:
         super().__init__()
         self.x, self.p, self.f, self.g, self.kind = x, p, f, g, type(x)
         self.size, self.parameters = x.numel(), np.zeros(p.numel())
@@ -96,13 +98,17 @@ class WholeFunctions(ModelFunctions):
         if self.size <= _ALWAYS_FITS:
             return False
         columns = np.unique(np.random.default_rng(0).integers(self.size, size=_SAMPLED_COLUMNS))
-        chosen = ca.DM(ca.Sparsity.triplet(self.size, columns.size, columns.tolist(), range(columns.size)), 1)
+        chosen = ca.DM(
+            ca.Sparsity.triplet(self.size, columns.size, columns.tolist(), range(columns.size)), 1
+        )
         try:
             gradient = ca.Function("gradient", self._lagrangian_inputs, [self._lagrangian_gradient])
             _, *others = inputs = gradient.mx_in()
             shift = ca.MX.sym("shift", columns.size)
             sample = gradient(inputs[0] + ca.mtimes(chosen, shift), *others)
-            counts = np.diff(ca.Function("sample", [shift, *inputs], [sample]).jac_sparsity(0, 0).colind())
+            counts = np.diff(
+                ca.Function("sample", [shift, *inputs], [sample]).jac_sparsity(0, 0).colind()
+            )
         except RuntimeError:  # no derivatives at all; reported where they are first needed
             return False
         return bool(np.quantile(counts, 0.9) > _WIDE_COLUMN)
@@ -191,7 +197,9 @@ class WholeFunctions(ModelFunctions):
         jacobian = ca.jacobian(squares[1], x)
         if not ca.depends_on(jacobian, x):
             return None  # a linear fit's Hessian is already the Gauss-Newton matrix
-        return Buffered(ca.Function("residuals", [x, p], [ca.densify(squares[0]), ca.densify(jacobian)]))
+        return Buffered(
+            ca.Function("residuals", [x, p], [ca.densify(squares[0]), ca.densify(jacobian)])
+        )
 
     @built_on_demand
     def _parameter_gradient(self) -> Buffered | None:
@@ -230,7 +238,9 @@ class WholeFunctions(ModelFunctions):
     def _without_jumps(self, body: Any) -> Index:
         """`x + floor(x)` has no curvature either; but its value minus its slope's share varies."""
         rest = body - ca.jtimes(body, self.x, self.x)
-        function = Buffered(ca.Function("rest", [self.x, self.p], [ca.densify(rest), ca.densify(body)]))
+        function = Buffered(
+            ca.Function("rest", [self.x, self.p], [ca.densify(rest), ca.densify(body)])
+        )
         parameters = 1 + np.abs(generic_vector(self.parameters.size))
         offsets = function(0.0, parameters)[0]
         is_affine = np.ones(offsets.size, bool)

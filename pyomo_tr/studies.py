@@ -1,0 +1,130 @@
+"""Comparisons, multistart and sweeps on Pyomo models."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from functools import cached_property, partial
+from typing import Any
+
+import cloudpickle
+from pyomo.common.collections import ComponentMap
+from pyomo.core import value
+
+from adaptive_tr import comparison, many
+from adaptive_tr.arrays import Vector
+from adaptive_tr.case import Case
+from adaptive_tr.problem import Problem
+from casadi_tr.studies import CasadiCase
+from pyomo_tr.components import parameter_members
+from pyomo_tr.translation import Translation, translate
+
+
+class PyomoCase(Case):
+    def __init__(self, model: Any, changeable: list[Any] | None = None) -> None:
+        # A worker gets its own copy of the model, and finds a parameter by its place in this list.
+        self.model, self.changeable = model, changeable or []
+
+    def __reduce__(self) -> Any:
+        # A model's rules are often lambdas, which plain pickle refuses.
+        return _restored, (cloudpickle.dumps((self.model, self.changeable)),)
+
+    @cached_property
+    def translation(self) -> Translation:
+        return translate(self.model)
+
+    def problem(self, scenario: Any = None) -> Problem:
+        before = [
+            (self.changeable[place], self.changeable[place].value) for place in scenario or {}
+        ]
+        try:
+            for place, number in (scenario or {}).items():
+                self.changeable[place].value = number
+            return self.translation.problem()
+        finally:
+            for parameter, number in before:
+                parameter.value = number
+
+    def encode(self, scenario: Mapping[Any, Any]) -> Any:
+        if not isinstance(scenario, Mapping):
+            raise ValueError(
+                f"A scenario is a dict from parameter names to values, not {scenario!r}."
+            )
+        encoded = {}
+        for key, given in scenario.items():
+            if (
+                component := self.model.find_component(key) if isinstance(key, str) else key
+            ) is None:
+                raise ValueError(f"The model has no component named {key!r}.")
+            numbers = (
+                [(component[index], number) for index, number in given.items()]
+                if isinstance(given, Mapping)
+                else [(component, given)]
+            )
+            for target, number in numbers:
+                for member in parameter_members(target):
+                    if member not in self._places:
+                        self._places[member] = len(self.changeable)
+                        self.changeable.append(member)
+                    encoded[self._places[member]] = value(number)
+        return encoded
+
+    def values(self, x: Vector) -> Any:
+        return ComponentMap(zip(self.translation.variables, x.tolist(), strict=True))
+
+    @cached_property
+    def _places(self) -> ComponentMap:
+        return ComponentMap()
+
+
+def _restored(pickled: bytes) -> PyomoCase:
+    return PyomoCase(*pickle.loads(pickled))
+
+
+def compare(
+    models: Any,
+    methods: comparison.Methods = None,
+    *,
+    options: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> comparison.Comparison:
+    """Run each method on each of a dict or list of models; CasADi's `(nlp, arguments)` may be among them.
+
+    `methods` is a list of names (all by default), or a dict from a label to options.
+    """
+    named = comparison.named(
+        models, lambda k, model: getattr(model, "name", None) or f"problem {k + 1}"
+    )
+    cases = {
+        name: partial(CasadiCase.of if isinstance(model, (tuple, dict)) else PyomoCase, model)
+        for name, model in named.items()
+    }
+    return comparison.compare(cases, methods, options or {}, progress)
+
+
+def multistart(
+    model: Any,
+    starts: int = 20,
+    *,
+    seed: int = 0,
+    options: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> many.Multistart:
+    """The distinct optima found from `starts` points. The model is left as it is."""
+    return many.multistart(PyomoCase(model), starts, seed, options or {}, executor, progress)
+
+
+def sweep(
+    model: Any,
+    scenarios: Iterable[Mapping[Any, Any]],
+    *,
+    options: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> list[many.Run]:
+    """One run for each scenario: a dict from the name of a mutable Param or fixed Var to its value."""
+    case = PyomoCase(model)
+    case.translation  # noqa: B018 - a model that we refuse is the caller's error, not each run's
+    return many.sweep(case, scenarios, options or {}, executor, progress)
