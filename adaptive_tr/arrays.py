@@ -21,7 +21,7 @@ def norm(vector: Vector) -> float:
 
 def largest(vector: Vector) -> float:
     """The infinity norm; 0 for an empty vector."""
-    return float(np.abs(vector).max()) if vector.size else 0.0
+    return float(np.maximum.reduce(np.abs(vector), None)) if vector.size else 0.0
 
 
 def clip(vector: Vector, lower: Vector | float, upper: Vector | float) -> Vector:

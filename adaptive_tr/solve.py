@@ -18,6 +18,7 @@ from adaptive_tr.hessian import BFGS, FiniteDifferences, ShiftedHessian
 from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY
 from adaptive_tr.linalg.factorization import Stopwatch, factorization_time
 from adaptive_tr.linalg.matrices import SMALL
+from adaptive_tr.linalg.threads import blas_threads_for
 from adaptive_tr.loop import TrustRegion
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.model import Trial
@@ -39,7 +40,7 @@ def solve(
     token = factorization_time.set(watch := Stopwatch())
     try:
         # Overflow and NaN at trial points are expected, and each is handled where it arises.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), blas_threads_for(problem.start.size + problem.constraint_lower.size):
             outcome, answer = run.optimise()
             run.evaluator.counts.factorization_seconds = watch.seconds
             return run.result(outcome, answer)

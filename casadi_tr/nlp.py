@@ -157,7 +157,10 @@ def _vector(name: str, given: Any, shape: Any) -> Vector:
         return np.full(size, DEFAULTS[name])
     try:
         given = getattr(given, "cat", given)
-        array = given.full() if isinstance(given, ca.DM) else np.array(given, float)
+        if isinstance(given, ca.DM) and given.is_dense() and given.is_vector():
+            array = np.array(given.nonzeros())  # faster than `full`
+        else:
+            array = given.full() if isinstance(given, ca.DM) else np.array(given, float)
     except (TypeError, ValueError):
         try:
             array = ca.vcat(given).full()  # a list that mixes numbers and DM

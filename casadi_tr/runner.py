@@ -97,4 +97,6 @@ def _outputs(point: Result | Iterate, objective: float, lam_p: Vector) -> dict[s
 
 
 def _matrix(shape: Any, values: Vector) -> Any:
-    return ca.DM(shape, ca.DM(values.tolist())) if values.size else ca.DM(shape)
+    if not values.any():
+        return ca.DM(shape, 0.0)
+    return ca.DM(shape, values.item() if values.size == 1 else values)

@@ -43,25 +43,25 @@ class ActiveSetNewton:
         it `changes` times. No variable may move by more than `reach` in the first step.
         """
         form, path, self.level = self.form, [], 0
+        self.system: Kkt | None = None
         for _ in range(_MOST_STEPS):
-            hessian = self.curvature.matrix(state.values, state.multipliers)
+            if not self.system:
+                hessian = self.curvature.matrix(state.values, state.multipliers)
             if not (step := self._step(state, hessian, sides, changes)):
                 return None
-            length = largest((step.w - state.w)[: form.n])
+            length, size = largest((step.w - state.w)[: form.n]), largest(step.w[: form.n])
             if not length <= reach or not (values := form.at(step.w)).is_defined:
                 return None
             self.curvature.update(state.values, values, step.multipliers)
-            sides, reach = (
-                step.sides,
-                max(_CONTRACTION * length, 1e-9 * largest(step.w[: form.n]), 1e-14),
-            )
+            sides, reach = step.sides, max(_CONTRACTION * length, 1e-9 * size, 1e-14)
             path.append(state := self._with_bound_multipliers(step, values))
             dual, primal = excesses(state, hessian)
-            if self.errors.relative(state, dual, primal) <= self.errors.tol:
+            if (error := self.errors.relative(state, dual, primal)) <= self.errors.tol:
                 self.is_loose = bool(primal.any())
-                if self._hides_saddle(state, hessian, sides):
-                    return None
-                return path
+                return None if self._hides_saddle(state, hessian, sides) else path
+            # After a short step the same factorization gains enough digits to finish.
+            if error * length > self.errors.tol * max(1.0, size) or self.is_reused:
+                self.system = None
         return None
 
     @property
@@ -71,19 +71,14 @@ class ActiveSetNewton:
     def tightened(self, state: PrimalDual) -> PrimalDual:
         """Remove what is left of the violation, with the last factorization and no derivatives."""
         form, residual = self.form, state.residual
-        if not self.is_loose or not (
-            solved := self.system.solve(np.zeros(state.w.size), -residual)
-        ):
+        if not (self.is_loose and self.system):
+            return state
+        solved = self.system.solve(np.zeros(state.w.size), -residual)
+        if not solved or largest(solved[0]) > 1e-6 * max(1.0, largest(state.w)):
             return state
         values = form.at(w := state.w + solved[0])
-        is_better = values.has_values and largest(values.constraints - w[form.n :]) < largest(
-            residual
-        )
-        if not (
-            is_better
-            and self.errors.is_feasible(values)
-            and largest(solved[0]) < 1e-6 * max(1.0, largest(w))
-        ):
+        is_better = largest(values.constraints - w[form.n :]) < largest(residual)
+        if not (is_better and values.has_values and self.errors.is_feasible(values)):
             return state
         return PrimalDual(w, values, state.multipliers, state.bound_multipliers)
 
@@ -94,12 +89,10 @@ class ActiveSetNewton:
         if not is_weak.any():
             return False
         held = form.fixed | ((sides != 0) & ~is_weak)
-        return (
-            Kkt(form, hessian, self.system.jacobian, np.zeros(held.size), held).factor(
-                *_REGULARISATIONS[-1]
-            )
-            != 0
-        )
+        assert self.system
+        released = Kkt(form, hessian, self.system.jacobian, np.zeros(held.size), held)
+        released.may_start_pivoting = False
+        return released.factor(*_REGULARISATIONS[-1]) != 0
 
     def _with_bound_multipliers(self, step: _Step, values: Values) -> PrimalDual:
         """A multiplier with the wrong sign is zero, so that it shows as an imbalance instead."""
@@ -119,31 +112,36 @@ class ActiveSetNewton:
         """Solve the local quadratic program by the primal-dual active-set method."""
         form, n, box, values = self.form, self.form.n, self.form.box, state.values
         slack = 1e-13 * np.maximum(1.0, np.abs(state.w))
-        for _ in range(changes + 1):
+        for revision in range(changes + 1):
             held = form.fixed | (sides != 0)
             jump = np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, state.w)) - state.w
             multipliers = np.where(held[n:], state.multipliers, 0.0)
-            dual = -values.lagrangian_gradient(multipliers)
-            dual[:n] -= hessian.dot(jump[:n])
-            primal = jump[n:] - state.residual - values.jacobian.dot(jump[:n])
-            if not (
-                solved := self._solve(
-                    Kkt(form, hessian, values.jacobian, np.zeros(held.size), held), dual, primal
-                )
-            ):
+            dual, primal = -values.lagrangian_gradient(multipliers), jump[n:] - state.residual
+            if jump[:n].any():
+                dual[:n] -= hessian.dot(jump[:n])
+                primal -= values.jacobian.dot(jump[:n])
+            self.is_reused = bool(self.system) and not revision
+            if self.system and self.is_reused:
+                solved = self.system.solve(dual, primal)
+            else:
+                system = Kkt(form, hessian, values.jacobian, np.zeros(held.size), held)
+                solved = self._solve(system, dual, primal)
+            if not solved:
                 return None
             w, multipliers = state.w + jump + solved[0], multipliers + solved[1]
-            pressure = -values.lagrangian_gradient(multipliers)
-            pressure[:n] -= hessian.dot((w - state.w)[:n])
-            revised = np.where(sides * pressure < -1e-3 * self.errors.tol * form.unit, 0, sides)
-            revised[(w < box.lower - slack) & ~held], revised[(w > box.upper + slack) & ~held] = (
-                -1,
-                1,
-            )
-            if np.array_equal(revised, sides):
-                w = np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, box.project(w)))
+            beyond = np.where(held, 0.0, w - (inside := box.project(w)))
+            crosses, pulls_away = np.abs(beyond) > slack, np.zeros(held.size, bool)
+            if sides.any():
+                pressure = -values.lagrangian_gradient(multipliers)
+                pressure[:n] -= hessian.dot((w - state.w)[:n])
+                pulls_away = sides * pressure < -1e-3 * self.errors.tol * form.unit
+            if not (crosses.any() or pulls_away.any()):
+                w = np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, inside))
                 return _Step(w, multipliers, sides)
-            sides = revised
+            # Releasing bounds and adding others at once can cycle; on a chain of states it does.
+            sides = np.where(pulls_away, 0, sides) if pulls_away.any() and revision else np.where(
+                crosses, np.sign(beyond), np.where(pulls_away, 0, sides)
+            )
         return None
 
     def _solve(self, system: Kkt, dual: Vector, primal: Vector) -> tuple[Vector, Vector] | None:
@@ -152,11 +150,11 @@ class ActiveSetNewton:
             return None
         # A wrong guess is often singular, and pivoting on that can take minutes.
         forget_pivoting(self.form)
-        system.may_start_pivoting = False
+        system.may_start_pivoting, self.system = False, system
         for level in range(self.level, len(_REGULARISATIONS)):
-            self.level, self.system = level, system
-            if system.factor(*_REGULARISATIONS[level]) == 0 and (
-                solved := system.solve(dual, primal)
-            ):
+            self.level = level
+            if system.factor(*_REGULARISATIONS[level]) != 0:
+                continue
+            if solved := system.solve(dual, primal):
                 return solved
         return None

@@ -1,0 +1,45 @@
+"""Keeps BLAS on one thread during a large sparse solve.
+
+Such a solve asks BLAS only for vector operations. Waking threads for those costs more than it
+gains, and ten times more when another process holds a core.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from adaptive_tr.linalg.matrices import DENSE_LIMIT
+
+_lock = threading.Lock()
+_limit = ExitStack()
+_solves = 0  # the limit is the whole process's, so the last solve to end lifts it
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController()
+
+
+@contextmanager
+def blas_threads_for(size: int) -> Iterator[None]:
+    global _solves
+    if size <= DENSE_LIMIT:
+        yield
+        return
+    with _lock:
+        if not _solves:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _solves += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _solves -= 1
+            if not _solves:
+                _limit.close()
