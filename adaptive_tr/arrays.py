@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,9 @@ def sum_by(index: Index, values: Vector, size: int) -> Vector:
     return np.bincount(index, values, size) if index.size else np.zeros(size)
 
 
+@lru_cache(maxsize=4)
 def generic_vector(size: int, seed: int = 0) -> Vector:
-    """A repeatable vector that shares no symmetry with any model."""
-    return np.random.default_rng(seed).standard_normal(size)
+    """A repeatable, read-only vector that shares no symmetry with any model."""
+    vector = np.random.default_rng(seed).standard_normal(size)
+    vector.flags.writeable = False
+    return vector

@@ -66,7 +66,7 @@ class Model:
         if self.inverse or not self.matrix.can_factor:
             return self.inverse
         diagonal = self.matrix.diagonal()
-        lowest = min(lowest_eigenpair(self.matrix, steps=10)[0], diagonal.min())
+        lowest = min(lowest_eigenpair(self.matrix, steps=5)[0], diagonal.min())
         size = max(largest(diagonal), abs(lowest)) or self.gradient_norm or 1.0
         shift = max(-1.5 * lowest, 1e-14 * size)
         for _ in range(20):

@@ -40,7 +40,10 @@ def solve(
     token = factorization_time.set(watch := Stopwatch())
     try:
         # Overflow and NaN at trial points are expected, and each is handled where it arises.
-        with np.errstate(all="ignore"), blas_threads_for(problem.start.size + problem.constraint_lower.size):
+        with (
+            np.errstate(all="ignore"),
+            blas_threads_for(problem.start.size + problem.constraint_lower.size),
+        ):
             outcome, answer = run.optimise()
             run.evaluator.counts.factorization_seconds = watch.seconds
             return run.result(outcome, answer)

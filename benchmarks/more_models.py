@@ -19,7 +19,9 @@ def congested_network(b: Builder, n: int) -> None:
     for i, net in enumerate(demand[1:].tolist(), start=1):
         b.zero(near[i] + far[i] - near[i - 1] - far[i - 5] - net)
     costs = rng.uniform(1, 2, 2 * k).tolist()
-    b.terms += [cost * (flow + 0.03 * flow**5) for cost, flow in zip(costs, near + far, strict=True)]
+    b.terms += [
+        cost * (flow + 0.03 * flow**5) for cost, flow in zip(costs, near + far, strict=True)
+    ]
 
 
 def vectorised_deblurring(n: int) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -43,9 +45,22 @@ def oscillator_mpc(steps: int = 30) -> tuple[dict[str, Any], dict[str, Any], Any
     k1 = rate(state)
     k2 = rate(state + 0.05 * k1)
     k3 = rate(state + 0.05 * k2)
-    plant = ca.Function("plant", [state, push], [state + (k1 + 2 * k2 + 2 * k3 + rate(state + 0.1 * k3)) / 60])
-    now, states, pushes = ca.SX.sym("now", 2), ca.SX.sym("states", 2, steps), ca.SX.sym("pushes", 1, steps)
+    plant = ca.Function(
+        "plant", [state, push], [state + (k1 + 2 * k2 + 2 * k3 + rate(state + 0.1 * k3)) / 60]
+    )
+    now, states, pushes = (
+        ca.SX.sym("now", 2),
+        ca.SX.sym("states", 2, steps),
+        ca.SX.sym("pushes", 1, steps),
+    )
     gaps = plant.map(steps)(ca.horzcat(now, states[:, :-1]), pushes) - states
     x = ca.vec(ca.vertcat(pushes, states))
-    bounds = {"lbx": np.resize([-1, -0.4, -np.inf], 3 * steps), "ubx": np.resize([1, np.inf, np.inf], 3 * steps)}
-    return {"x": x, "p": now, "f": ca.sumsqr(x), "g": ca.vec(gaps)}, bounds | {"lbg": 0, "ubg": 0}, plant
+    bounds = {
+        "lbx": np.resize([-1, -0.4, -np.inf], 3 * steps),
+        "ubx": np.resize([1, np.inf, np.inf], 3 * steps),
+    }
+    return (
+        {"x": x, "p": now, "f": ca.sumsqr(x), "g": ca.vec(gaps)},
+        bounds | {"lbg": 0, "ubg": 0},
+        plant,
+    )

@@ -11,6 +11,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.base import ExpressionBase
 
@@ -32,6 +33,7 @@ _OPERATIONS = {
     relational_expr.EqualityExpression: ca.OP_EQ,
     relational_expr.NotEqualExpression: ca.OP_NE,
     ExpressionBase: _ASK_NODE,
+    VarData: ca.OP_INPUT,
 }
 _FUNCTIONS = {"abs": ca.OP_FABS, "log10": LOG10} | {
     name: getattr(ca, f"OP_{name.upper()}")
@@ -88,20 +90,17 @@ def _integers(items: Any) -> Index:
 def read(expressions: Sequence[Any], owner_name: Callable[[int], str]) -> Reading:
     """Each use of an object gets the next number, and its first use is its node."""
     outputs = len(expressions)
-    codes: dict[type, int] = _Codes()
-    first_use: dict[int, int] = {}
-    nodes, ops, counts = (
-        [_objects(expressions)],
-        [np.full(outputs, ca.OP_ASSIGN)],
-        [np.ones(outputs, np.int64)],
-    )
-    targets, level, uses = [], nodes[0], outputs
+    codes, first_use = _Codes(), dict[int, int]()
+    level, uses, targets = _objects(expressions), outputs, [np.arange(outputs)]
+    nodes, ops, counts = [level], [np.full(outputs, ca.OP_ASSIGN)], [np.ones(outputs, np.int64)]
     while level.size:
         op = _integers(map(codes.__getitem__, map(type, level)))
         use = np.arange(uses, uses := uses + level.size)
         target, shareable = use.copy(), op != ca.OP_CONST
+        # Addresses are multiples of 16, and would collide in a dict's table.
+        identities = (_integers(map(id, level[shareable])) >> 4).tolist()
         target[shareable] = _integers(
-            map(first_use.setdefault, map(id, level[shareable]), use[shareable].tolist())
+            map(first_use.setdefault, identities, use[shareable].tolist())
         )
         level, op = level[target == use], op[target == use]
         op[op == _ASK_NODE] = _integers(map(_ask_node, level[op == _ASK_NODE]))
@@ -114,13 +113,10 @@ def read(expressions: Sequence[Any], owner_name: Callable[[int], str]) -> Readin
         ops.append(op)
         targets.append(target)
         level = _objects(chain.from_iterable(arguments))
-    target = np.concatenate([np.arange(outputs), *targets])
-    node_of_use = np.cumsum(target == np.arange(target.size)) - 1
+    target, op = np.concatenate(targets), np.concatenate(ops)
+    children = (np.cumsum(target == np.arange(target.size)) - 1)[target[outputs:]]
     starts = np.r_[0, np.cumsum(np.concatenate(counts))]
-    op = np.concatenate(ops)
-    tape = Tape(
-        op, starts, node_of_use[target[outputs:]], np.zeros(op.size), np.arange(outputs), 0, 0
-    )
+    tape = Tape(op, starts, children, np.zeros(op.size), np.arange(outputs), 0, 0)
     return _with_leaves(tape, np.concatenate(nodes), owner_name)
 
 

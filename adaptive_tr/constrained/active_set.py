@@ -139,8 +139,10 @@ class ActiveSetNewton:
                 w = np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, inside))
                 return _Step(w, multipliers, sides)
             # Releasing bounds and adding others at once can cycle; on a chain of states it does.
-            sides = np.where(pulls_away, 0, sides) if pulls_away.any() and revision else np.where(
-                crosses, np.sign(beyond), np.where(pulls_away, 0, sides)
+            sides = (
+                np.where(pulls_away, 0, sides)
+                if pulls_away.any() and revision
+                else np.where(crosses, np.sign(beyond), np.where(pulls_away, 0, sides))
             )
         return None
 

@@ -30,6 +30,7 @@ _SHORT, _SHORT_STEPS = (
     10,
 )  # a share of Newton's step, and how many such steps may follow each other
 _MOST_REJECTIONS = 200
+_NOISY_VIOLATION = 1e-8
 
 
 @dataclass
@@ -145,10 +146,19 @@ class InteriorPoint:
         return Attempt(direction, w, multipliers, values, self.merit_at(w, multipliers, values))
 
     def accepts(self, attempt: Attempt, direction: Direction) -> bool:
-        fits = self.filter.accepts(
-            self.merit, attempt.merit, self.slope(direction), direction.share
+        slope = self.slope(direction)
+        fits = self.filter.accepts(self.merit, attempt.merit, slope, direction.share)
+        return (fits or self.is_settling(attempt)) and attempt.values.is_defined
+
+    def is_settling(self, attempt: Attempt) -> bool:
+        """Once the violation is noise it misleads the filter, and the Lagrangian is the judge."""
+        before, after = self.state.residual, attempt.values.residual(attempt.w, attempt.multipliers)
+        if not max(largest(after), largest(before)) <= _NOISY_VIOLATION:
+            return False
+        rise = (
+            attempt.merit.objective - self.merit.objective + attempt.multipliers @ (after - before)
         )
-        return fits and attempt.values.is_defined
+        return bool(rise <= 100 * EPSILON * abs(self.merit.objective))
 
     def correct(self, directions: Directions, first: Attempt) -> tuple[Attempt, bool]:
         """Second-order corrections, for a step that the constraints' curvature has spoilt."""

@@ -1,0 +1,34 @@
+# Each target sets up the virtual environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: example test lint test-versions
+
+example: $(VENV)/installed
+	$(BIN)/python examples/optimal_control.py
+
+test: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The oldest Python with the oldest Pyomo and CasADi that we admit, then the newest of each.
+OLD_PYTHON ?= python3.10
+NEW_PYTHON ?= python3.13
+OLDEST = $(shell sed -nE 's/^ +"((pyomo|casadi))>=(.*)",/\1==\3/p' pyproject.toml)
+test-versions:
+	$(MAKE) test PYTHON=$(OLD_PYTHON) VENV=.venv-oldest PINS="$(OLDEST)"
+	$(MAKE) test PYTHON=$(NEW_PYTHON) VENV=.venv-newest
+
+$(VENV)/installed: pyproject.toml _atr_hook.py adaptive_tr.pth
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e . $(PINS)
+	touch $@
+
+$(VENV)/installed-%: $(VENV)/installed
+	$(BIN)/python -m pip install -q -e ".[$*]" $(PINS)
+	touch $@

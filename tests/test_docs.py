@@ -1,0 +1,69 @@
+"""The examples and the code in the docs run, and the docs list what exists."""
+
+import dataclasses
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+from adaptive_tr import METHODS, ipopt_options, parts
+from adaptive_tr.options import Options
+from adaptive_tr.result import Status
+
+ROOT = Path(__file__).parent.parent
+PRINTED = {
+    "optimal_control": "1.0128",  # COPS gives 1.01284
+    "parameter_fit": "[2.00",
+    "pooling": "profit 400",  # Haverly's global optimum
+    "mpc_opti": "0.00",
+    "dae_estimation": "k1 = 5.0000, k2 = 1.0000",
+    "sweep": "return 11%: Locally infeasible",
+    "own_radius_rule": "parabola",
+}
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(path, capsys):
+    runpy.run_path(str(path))
+    assert PRINTED[path.stem] in "".join(capsys.readouterr().out.splitlines()[-6:])
+
+
+def code_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if code_blocks(page)
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(code_blocks(page))
+    exec(compile(code, page.name, "exec"), {"__name__": "page"})
+    printed, promised = capsys.readouterr().out, re.findall(r"print\(.*\)  # (.*)", code)
+    assert promised and all(text in printed for text in promised)
+
+
+def test_the_options_page_matches_the_options_table():
+    page = (ROOT / "docs/options.md").read_text(encoding="utf-8")
+    listed = dict(re.findall(r"^\| `(\w+)` \| (.*?) \|", page.partition("\n## ")[0], re.MULTILINE))
+    assert list(listed) == [field.name for field in dataclasses.fields(Options)]
+    for name in ("tol", "constr_viol_tol", "stopping", "warm_start", "print_level"):
+        assert eval(listed[name].strip("`")) == getattr(Options(), name)
+    assert all(f"`{name}`" in page for name in ipopt_options.EQUIVALENT)
+
+
+def test_every_method_part_and_outcome_is_documented():
+    page = (ROOT / "docs/methods.md").read_text(encoding="utf-8")
+    named = [part for table in parts.NAMED.values() for part in table.items()]
+    expected = [
+        *METHODS,
+        *dict(named),
+        *(word for _, part in named for word in parts.parameters(part)),
+    ]
+    assert [word for word in expected if f"`{word}`" not in page] == []
+    page = (ROOT / "docs/outcomes.md").read_text(encoding="utf-8")
+    assert all(status.value in page for status in Status)

@@ -1,0 +1,106 @@
+import casadi as ca
+import numpy as np
+import pytest
+
+import casadi_tr
+from tests.helpers import QUIET_IPOPT, flat, rosenbrock
+
+casadi_tr.install()
+
+
+def build(plugin="adaptive_tr", **options):
+    opti = ca.Opti()
+    opti.v, opti.radius = v, radius = opti.variable(2), opti.parameter()
+    opti.minimize(rosenbrock(v[0], v[1]))
+    opti.rows = [ca.sumsqr(v) <= radius, opti.bounded(-1, v[0], 0.7), v[0] + v[1] >= -5]
+    opti.subject_to(opti.rows)
+    opti.set_value(radius, 0.7)
+    opti.set_initial(v, [0.1, 0.2])
+    opti.solver(
+        plugin, *([QUIET_IPOPT] if plugin == "ipopt" else [{}, {"print_level": 0} | options])
+    )
+    return opti
+
+
+def answers(opti):
+    solution = opti.solve()
+    return np.r_[
+        solution.value(opti.v),
+        solution.value(opti.f),
+        [solution.value(opti.dual(row)) for row in opti.rows],
+    ]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda opti: opti.set_value(opti.radius, 2),
+        lambda opti: opti.subject_to(opti.v[1] <= 0.3),
+        lambda opti: opti.minimize(ca.sumsqr(opti.v - 1)),
+        lambda opti: opti.set_linear_scale(opti.v, 10, 3),
+    ],
+)
+def test_agrees_with_ipopt_before_and_after_a_change(change):
+    ours, peer = build(), build("ipopt")
+    assert answers(ours) == pytest.approx(answers(peer), abs=1e-6)
+    change(ours)
+    change(peer)
+    assert answers(ours) == pytest.approx(answers(peer), abs=1e-6)
+    assert ours.stats()["method"] == "auto" and "method" not in peer.stats()
+
+
+def test_a_solution_is_a_snapshot():
+    opti = build()
+    first = opti.solve()
+    before = first.value(opti.v), first.stats()["iter_count"]
+    opti.set_value(opti.radius, 0.1)
+    opti.solve()
+    assert (first.value(opti.v) == before[0]).all() and first.stats()["iter_count"] == before[1]
+
+
+def test_failure_limits_callback_and_debug():
+    opti, seen = build(max_iter=2), []
+    opti.callback(lambda iteration: seen.append((iteration, opti.debug.value(opti.f))))
+    with pytest.raises(RuntimeError, match="Maximum_Iterations_Exceeded"):
+        opti.solve()
+    assert dict(seen) == pytest.approx(dict(enumerate(opti.debug.stats()["iterations"]["obj"])))
+    opti.callback()
+    assert not opti.solve_limited().stats()["success"] and len(seen) == 3
+
+
+def test_an_infeasible_constraint_is_named_by_its_source():
+    opti = build()
+    opti.subject_to(opti.v[0] * opti.v[1] >= 50)
+    with pytest.raises(RuntimeError, match=r"opti.v\[1\] >= 50"):
+        opti.solve_limited()
+
+
+def test_to_function_and_its_derivative():
+    functions = [
+        opti.to_function("f", [opti.radius, opti.v], [opti.v, opti.lam_g])
+        for opti in (build(), build("ipopt"))
+    ]
+    for ours, peer in zip(functions[0](0.5, 0.1), functions[1](0.5, 0.1), strict=True):
+        assert flat(ours) == pytest.approx(flat(peer), abs=1e-6)
+    radius = ca.MX.sym("radius")
+    slope = ca.Function("slope", [radius], [ca.jacobian(functions[0](radius, 0.1)[0], radius)])
+    differences = (functions[1](0.5001, 0.1)[0] - functions[1](0.4999, 0.1)[0]) / 2e-4
+    assert flat(slope(0.5)) == pytest.approx(flat(differences), abs=1e-5)
+
+
+def test_integers_are_refused_and_the_solver_can_be_changed_back():
+    opti = build()
+    opti.solver("ipopt", QUIET_IPOPT)
+    assert isinstance(opti.solve(), ca.OptiSol)
+    opti = build()
+    opti.set_domain(opti.v, "integer")
+    with pytest.raises(ValueError, match="integer"):
+        opti.solve()
+
+
+def test_plain_nlpsol():
+    x = ca.SX.sym("x")
+    solver = ca.nlpsol(
+        "solver", "adaptive_tr.ttr", {"x": x, "f": (x - 2) ** 2}, {"adaptive_tr.print_level": 0}
+    )
+    assert float(solver()["x"]) == pytest.approx(2) and solver.stats()["method"] == "ttr"

@@ -1,0 +1,79 @@
+"""Pyomo's own two solver suites, run from the installed Pyomo."""
+
+import inspect
+import re
+import unittest
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.tests.solvers import test_solvers as newer
+from pyomo.solvers.tests import models  # noqa: F401 - importing it registers them
+from pyomo.solvers.tests.models.base import all_models
+
+from tests.helpers import ipopt_objective
+
+CONTINUOUS = [
+    name
+    for name, case in all_models().items()
+    if not case.capabilities & {"integer", "sos1", "sos2"}
+]
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+def test_classic(name, tmp_path):
+    """Pyomo's answers ship only in its source distribution; see docs/benchmarks.md."""
+    case = all_models(name)()
+    case.generate_model(["dual"])
+    case.warmstart_model()
+    _, results = case.solve("adaptive_tr", "python", {}, {}, True, False)
+    case.post_solve_test_validation(unittest.TestCase(), results)
+    if case.solve_should_fail:
+        assert str(results.solver.termination_condition) in name
+        return
+    expected = ipopt_objective(case.model, tmp_path)
+    assert results.solution(0).objective["o0"]["Value"] == pytest.approx(expected, abs=1e-6)
+
+
+NOT_APPLICABLE = {
+    "test_domain_with_integers": "integer variables",
+    "test_with_gdp": "integer variables",
+    "test_node_limit": "integer variables",
+    "test_sos": "SOS constraints",
+    "test_presolve_with_zero_coef": "tests the presolve of Pyomo's NL writer",
+    "test_external_function": "needs a compiled AMPL function library",
+}
+
+
+def newer_tests():
+    for suite in (newer.TestDualSignConvention, newer.TestSolvers, newer.TestLegacySolverInterface):
+        functions = {
+            inspect.unwrap(method)
+            for name, method in vars(suite).items()
+            if re.match(r"test_.*_\d+", name)
+        }
+        for function in sorted(functions, key=lambda function: function.__name__):
+            if function.__name__ not in NOT_APPLICABLE:
+                yield pytest.param(suite, function, id=f"{suite.__name__}.{function.__name__}")
+
+
+@pytest.mark.parametrize(("suite", "function"), list(newer_tests()))
+def test_newer(suite, function, monkeypatch, tmp_path):
+    ours = ("adaptive_tr", SolverFactory.get_class("adaptive_tr"))
+    if hasattr(newer, "dual_solvers"):
+        monkeypatch.setattr(newer, "dual_solvers", [*newer.dual_solvers, ours])
+    monkeypatch.chdir(Path(tmp_path))
+    arguments = (suite(), *ours, False)
+    function(*arguments[: len(inspect.signature(function).parameters)])
+
+
+def test_the_newer_factory_has_every_name():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var()
+    m.f = pyo.Objective(expr=(m.x - 2) ** 2)
+    solver = SolverFactory("adaptive_tr.iatr")
+    assert (
+        solver.solve(m).incumbent_objective == pytest.approx(0)
+        and solver.stats()["method"] == "iatr"
+    )
