@@ -11,17 +11,26 @@ from adaptive_tr.evaluation import Point
 from adaptive_tr.problem import Names, listing
 from adaptive_tr.result import Outcome, Status
 
+_FAR, _STEPS_FAR_OUT = 1e9, 100  # times the start's size, and how long a solve may stay out there
 _RUNAWAY = 1e20
 _BOTTOMLESS = -1e100
 
 
-def divergence(point: Point, start: Point, names: Names) -> Outcome | None:
-    size = largest(point.x)
-    if point.objective >= start.objective or (size <= _RUNAWAY and point.objective > _BOTTOMLESS):
+class Runaway:
+    """Tells when the iterates have run off, with the objective still falling."""
+
+    def __init__(self, start: Point, names: Names) -> None:
+        self.start, self.names, self.size = start, names, max(1.0, largest(start.x))
+        self.steps_far_out = 0
+
+    def check(self, point: Point, is_stuck: bool = False) -> Outcome | None:
+        size, has_fallen = largest(point.x), point.objective < self.start.objective
+        self.steps_far_out = self.steps_far_out + 1 if has_fallen and size > _FAR * self.size else 0
+        # Rounding can stop the iterates well short of any fixed threshold.
+        is_gone = is_stuck or self.steps_far_out > _STEPS_FAR_OUT or size > _RUNAWAY
+        if (self.steps_far_out and is_gone) or (has_fallen and point.objective < _BOTTOMLESS):
+            return unbounded(point.x, np.abs(point.x - self.start.x), self.names)
         return None
-    if size <= 1e3 * largest(start.x) and point.objective > _BOTTOMLESS:
-        return None  # the model's own units are that large
-    return unbounded(point.x, np.abs(point.x - start.x), names)
 
 
 def unbounded(x: Vector, travel: Vector, names: Names) -> Outcome:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from adaptive_tr.arrays import Vector
+from adaptive_tr.caching import cached_property
 from adaptive_tr.linalg.matrices import Matrix
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.problem import Functions

@@ -5,11 +5,11 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from adaptive_tr.arrays import Index, Vector, largest, norm
+from adaptive_tr.caching import cached_property
 from adaptive_tr.evaluation import Point
 from adaptive_tr.linalg.krylov import lowest_eigenpair
 from adaptive_tr.linalg.matrices import LinearMap, Matrix

@@ -22,7 +22,10 @@ _PAPER_STEPS = 50_000  # several of the papers' methods converge only linearly
 
 
 def nearest(word: Any, valid: Iterable[str]) -> str:
-    return difflib.get_close_matches(str(word).lower(), list(valid), n=1, cutoff=0)[0]
+    """The valid word that `word` extends, or else the one most like it."""
+    text, valid = str(word).lower(), list(valid)
+    stems = [name for name in valid if text.startswith(name)]
+    return difflib.get_close_matches(text, stems or valid, n=1, cutoff=0)[0]
 
 
 def _word(value: Any, valid: Iterable[str]) -> str:

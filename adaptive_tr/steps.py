@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from adaptive_tr.arrays import Mask, Vector, clip, norm
 from adaptive_tr.box import Box
+from adaptive_tr.caching import cached_property
 from adaptive_tr.evaluation import Point
 from adaptive_tr.model import Model
 from adaptive_tr.subproblem.base import StepForRadius, Subproblem

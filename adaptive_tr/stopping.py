@@ -35,11 +35,12 @@ class Stopping:
         self.tol, self.start, self.box, self.names = tol, start, box, names
         self.steepest, self.flattest = 0.0, math.inf
         self.lowest, self.idle = math.inf, 0
+        self.runaway = diagnosis.Runaway(start, names)
 
     def check(self, steps: Steps, trial: Trial | None, escape: Escape) -> Outcome | None:
         """Judge `steps.point`. A `trial` that was not accepted means that no step is possible."""
         point = steps.point
-        if outcome := diagnosis.divergence(point, self.start, self.names):
+        if outcome := self.runaway.check(point):
             return outcome
         gradient = self.box.free_gradient(point)
         self.note_progress(point.objective, slope := largest(gradient))
@@ -84,7 +85,9 @@ class Stopping:
             if trial and trial.actual_decrease == -math.inf
             else point.evaluator.at(self.nudged(point, gradient))
         )
-        return diagnosis.stall(point, self.start, beyond, largest(gradient), self.names)
+        return self.runaway.check(point, is_stuck=True) or diagnosis.stall(
+            point, self.start, beyond, largest(gradient), self.names
+        )
 
     def is_rounding(self, steps: Steps, gradient: Vector, stuck: bool) -> bool:
         """Whether rounding x would change the gradient by more than is left of it."""

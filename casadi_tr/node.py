@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from adaptive_tr.caching import cached_property
 from casadi_tr.derivatives import GRAPH_LOCK
 from casadi_tr.nlp import DEFAULTS, OUTPUTS
 from casadi_tr.runner import Runner

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import casadi as ca
 
 from adaptive_tr import comparison, many
 from adaptive_tr.arrays import Vector
+from adaptive_tr.caching import cached_property
 from adaptive_tr.case import Case
 from adaptive_tr.problem import Problem
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_expressions

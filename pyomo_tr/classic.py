@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
+from itertools import compress
 from typing import TYPE_CHECKING, Any, TextIO
 
 from pyomo.core.base.PyomoModel import ModelSolutions
@@ -141,8 +143,14 @@ def _deliver(solution: Solution, results: SolverResults, wanted: set[str], load:
             translation.variables,
             {"Value": solution.result.x.tolist()} | columns,
         )
-    if "dual" in wanted:
-        add(entry.constraint, "c", translation.constraints, {"Dual": solution.duals()})
+    if "dual" in wanted or not load:
+        # As with Ipopt, a constraint without bounds is not part of the solution.
+        problem, duals = solution.problem, solution.duals()
+        is_real = (
+            (problem.constraint_lower > -math.inf) | (problem.constraint_upper < math.inf)
+        ).tolist()
+        rows = list(compress(translation.constraints, is_real))
+        add(entry.constraint, "c", rows, {"Dual": list(compress(duals, is_real))})
     if translation.objective is not None:
         add(entry.objective, "o", [translation.objective], {"Value": [solution.objective]})
     results.solution.insert(entry)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -14,6 +14,7 @@ from pyomo.core import value
 
 from adaptive_tr import comparison, many
 from adaptive_tr.arrays import Vector
+from adaptive_tr.caching import cached_property
 from adaptive_tr.case import Case
 from adaptive_tr.problem import Problem
 from casadi_tr.studies import CasadiCase

@@ -20,7 +20,10 @@ from casadi_tr.nlp import without_huge
 from pyomo_tr import components
 from pyomo_tr.reader import read
 
-_expression = attrgetter("expr")
+
+def _expression(constraint: Any) -> Any:
+    """A matrix constraint has none, and so always counts as edited."""
+    return getattr(constraint, "expr", object())
 
 
 @contextmanager

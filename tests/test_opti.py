@@ -24,11 +24,13 @@ def build(plugin="adaptive_tr", **options):
 
 def answers(opti):
     solution = opti.solve()
-    return np.r_[
-        solution.value(opti.v),
-        solution.value(opti.f),
-        [solution.value(opti.dual(row)) for row in opti.rows],
-    ]
+    return np.hstack(
+        [
+            solution.value(opti.v),
+            solution.value(opti.f),
+            *[solution.value(opti.dual(row)) for row in opti.rows],
+        ]
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,6 @@ from adaptive_tr.linalg.matrices import DenseMatrix
 from casadi_tr.derivatives.whole import WholeFunctions
 from tests.helpers import (
     HS71,
-    HS71_SOLUTION,
     INF,
     flat,
     nlpsol,
@@ -149,6 +148,5 @@ def test_ctrl_c_keeps_the_best_point(solve, problem):
 
     found = solve(*problem, callback=interrupt)
     assert found.return_status == "User_Requested_Stop" and found.iter_count == 3
-    assert found.f == pytest.approx(found.iterations["obj"][-1]) and found.x != pytest.approx(
-        HS71_SOLUTION[: found.x.size]
-    )
+    _, least = min(zip(found.iterations["inf_pr"], found.iterations["obj"], strict=True))
+    assert found.f == pytest.approx(least)

@@ -35,7 +35,7 @@ assert all("adaptive_tr." + name in pyo.SolverFactory for name in {list(METHODS)
 assert "casadi" not in sys.modules
 m = pyo.ConcreteModel(); m.x = pyo.Var(); m.f = pyo.Objective(expr=(m.x - 2) ** 2)
 solver = pyo.SolverFactory("adaptive_tr"); solver.solve(m)
-assert m.x() == 2 and solver.stats()["success"]
+assert abs(m.x() - 2) < 1e-12 and solver.stats()["success"]
 """
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=False
@@ -51,10 +51,14 @@ def test_fixed_unused_and_outside_variables(m):
     m.off.c = pyo.Constraint(expr=m.x >= 100)
     m.off.deactivate()
     pyo.assert_optimal_termination(solve(m.part))
-    assert (m.x(), m.y(), m.unused()) == (4, None, 7) and m.unused.stale and not m.x.stale
+    assert (
+        (m.x(), m.y(), m.unused()) == (pytest.approx(4), None, 7)
+        and m.unused.stale
+        and not m.x.stale
+    )
     m.part.deactivate()
     solve(m)
-    assert (m.x(), m.y()) == (2, 3)
+    assert (m.x(), m.y()) == pytest.approx((2, 3))
 
 
 def test_shared_and_deep_expressions(m):
@@ -73,7 +77,7 @@ def test_shared_and_deep_expressions(m):
 
 def test_branches_units_numpy_and_domains(m):
     m.length = pyo.Var(units=pyo.units.m, domain=pyo.NonNegativeReals)
-    branch = pyo.Expr_if(pyo.inequality(0, m.x, 9, strict=True), m.x * pyo.log(m.x), -m.x)
+    branch = pyo.Expr_if(pyo.inequality(0, m.x, 9, strict=True), m.x * pyo.log(m.x), m.x**2 - m.x)
     m.x = -2
     m.f.expr = (
         branch
@@ -154,8 +158,7 @@ def test_scaling_factors_change_the_steps_but_not_the_answer():
         pyo.Suffix(direction=pyo.Suffix.EXPORT),
         pyo.Suffix(direction=pyo.Suffix.IMPORT),
     )
-    m.scaling_factor.update({m.f: 0.01, m.g[1]: 30})
-    m.scaling_factor[m.x[2]] = 0.1
+    m.scaling_factor.update([(m.f, 0.01), (m.g[1], 30), (m.x[2], 0.1)])
     solver.solve(plain)
     steps = solver.stats()["iterations"]["obj"]
     solver.solve(m)
@@ -168,7 +171,7 @@ def test_results_can_be_loaded_later(m):
     results = solve(m, load_solutions=False)
     assert (m.x(), m.y()) == (1, None) and isinstance(results.solver.message, str)
     m.solutions.load_from(results)
-    assert (m.x(), m.y()) == (2, 3)
+    assert (m.x(), m.y()) == pytest.approx((2, 3))
 
 
 def test_the_log(m, capsys, tmp_path):

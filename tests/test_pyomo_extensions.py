@@ -39,7 +39,7 @@ def test_gdpopt():
     m.x, m.y = pyo.Var(bounds=(-9, 9)), pyo.Var(bounds=(-9, 9))
     m.either = gdp.Disjunction(expr=[[m.x**2 + m.y**2 <= 1], [(m.x - 4) ** 2 + m.y**2 <= 1]])
     m.f = pyo.Objective(expr=(m.x - 2.5) ** 2 + m.y**2)
-    pyo.SolverFactory("gdpopt.loa").solve(m, nlp_solver="adaptive_tr", mip_solver="appsi_highs")
+    pyo.SolverFactory("gdpopt.loa").solve(m, nlp_solver="adaptive_tr", mip_solver="highs")
     assert m.f() == pytest.approx(0.25)
 
 

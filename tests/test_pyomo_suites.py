@@ -1,7 +1,6 @@
 """Pyomo's own two solver suites, run from the installed Pyomo."""
 
 import inspect
-import re
 import unittest
 from pathlib import Path
 
@@ -46,16 +45,21 @@ NOT_APPLICABLE = {
 }
 
 
+def undecorated(method):
+    """The test as written, from one of its copies that `parameterized` has bound to a solver."""
+    while inner := inspect.getclosurevars(method).nonlocals.get("func"):
+        method = inner
+    return inspect.unwrap(method)
+
+
 def newer_tests():
     for suite in (newer.TestDualSignConvention, newer.TestSolvers, newer.TestLegacySolverInterface):
-        functions = {
-            inspect.unwrap(method)
-            for name, method in vars(suite).items()
-            if re.match(r"test_.*_\d+", name)
-        }
-        for function in sorted(functions, key=lambda function: function.__name__):
-            if function.__name__ not in NOT_APPLICABLE:
-                yield pytest.param(suite, function, id=f"{suite.__name__}.{function.__name__}")
+        copies = [
+            method for name, method in vars(suite).items() if name.startswith("test_") and method
+        ]
+        functions = {function.__name__: function for function in map(undecorated, copies)}
+        for name in sorted(functions.keys() - NOT_APPLICABLE.keys()):
+            yield pytest.param(suite, functions[name], id=f"{suite.__name__}.{name}")
 
 
 @pytest.mark.parametrize(("suite", "function"), list(newer_tests()))

@@ -91,6 +91,7 @@ def test_a_constraints_unit_does_not_matter(solve, factor):
         (lambda x, m: -m.log(x[0]), [1], -INF),
         (lambda x, m: m.log(x[0]), [1], 0),
         (lambda x, m: x[0] ** 3, [0], -INF),
+        (lambda x, m: x[0] + x[1] ** 2, [0, 1], -INF),
         (lambda x, m: (-m.log(x[0]), [(0, x[0] - x[1], 0)]), [1, 1], -INF),
         (lambda x, m: (-x[0] - x[1], [(-1, x[0] - x[1], 1)]), [0, 0], 0),
         (lambda x, m: (-x[0], [(-INF, x[0] ** 2 - x[1], 0)]), [0, 0], -INF),

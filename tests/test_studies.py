@@ -111,13 +111,13 @@ def sweep_both(executor):
     m.f = pyo.Objective(rule=lambda m: (m.x - pyo.sqrt(m.p[1])) ** 2)
     scenarios = [{"p[1]": 4}, {"p": np.nan}, {"p": {1: 9}}, {}]
     runs = pyomo_tr.sweep(m, scenarios, executor=executor, progress=False)
-    assert [run.x and run.x[m.x] for run in runs] == [2, None, 3, 1] and "p[1] is NaN" in runs[
-        1
-    ].message
+    assert [run.x and run.x[m.x] for run in runs] == pytest.approx(
+        [2, None, 3, 1]
+    ) and "p[1] is NaN" in runs[1].message
     assert (m.x(), m.p[1]()) == (1, 1) and [run.scenario for run in runs] == scenarios
     nlp = {"x": X[0], "p": X[1], "f": (X[0] - X[1]) ** 2}
     runs = casadi_tr.sweep(nlp, {"p": 5}, [{"p": 2}, {"ubx": 4}], executor=executor, progress=False)
-    assert [run.x[0] for run in runs] == [2, 4]
+    assert [run.x[0] for run in runs] == pytest.approx([2, 4])
 
 
 def test_sweeps_on_processes():

@@ -27,8 +27,6 @@ from adaptive_tr.start import defined_start
 _PUSH = 0.01  # how far inside its bounds a variable starts
 _FIRST_MU = 0.1
 _RESTARTS = 3
-_FAR = 1e9  # times the start's size: a point that can get no further from there has run away
-_STEPS_FAR_OUT = 60
 
 
 def solve_constrained(presolve: Presolve, method: Method, given: Point, monitor: Monitor) -> Ending:
@@ -65,7 +63,8 @@ class _BarrierSolve:
         barrier = Barrier(form, 0.1 * errors.tol * errors.row_sizes)
         least_mu = 1e-3 * errors.tol * min(1.0, form.unit)
         self.interior = InteriorPoint(finish.curvature, barrier, method.radius, _FIRST_MU, least_mu)
-        self.restored_to, self.restarts, self.steps_far_out = math.inf, 0, 0
+        self.restored_to, self.restarts = math.inf, 0
+        self.runaway = diagnosis.Runaway(start, form.names)
 
     def run(self) -> Ending:
         interior, finish = self.interior, self.finish
@@ -102,16 +101,8 @@ class _BarrierSolve:
         return trial
 
     def divergence(self, is_stuck: bool = False) -> Ending | None:
-        point, names = self.interior.state.values.point, self.form.names
-        is_far = (
-            largest(point.x) > _FAR * max(1.0, largest(self.start.x))
-            and point.objective < self.start.objective
-        )
-        self.steps_far_out = self.steps_far_out + 1 if is_far else 0
-        outcome = diagnosis.divergence(point, self.start, names)
-        if not outcome and is_far and (is_stuck or self.steps_far_out > _STEPS_FAR_OUT):
-            outcome = diagnosis.unbounded(point.x, np.abs(point.x - self.start.x), names)
-        if not outcome:
+        point = self.interior.state.values.point
+        if not (outcome := self.runaway.check(point, is_stuck)):
             return None
         values = self.interior.state.values
         terms = abs(values.jacobian).dot(np.abs(point.x / self.form.units))
@@ -120,14 +111,14 @@ class _BarrierSolve:
         ).all():
             return outcome, Candidate(point, largest(values.violations))
         # Running off says nothing about a model until it is known to be feasible.
-        self.restarts, self.steps_far_out = self.restarts + 1, 0
+        self.restarts, self.runaway.steps_far_out = self.restarts + 1, 0
         self.resume(Values(self.form, self.best.point), _PUSH)
         return self.stall() if self.restarts > _RESTARTS else self.recover()
 
     def recover(self) -> Ending | None:
         """No step is acceptable: regain feasibility, or else start the barrier again."""
         interior, errors = self.interior, self.errors
-        if self.steps_far_out:
+        if self.runaway.steps_far_out:
             return self.divergence(is_stuck=True)
         if errors.is_feasible(values := interior.state.values):
             self.restarts += 1

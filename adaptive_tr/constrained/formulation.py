@@ -7,12 +7,12 @@ whose slack is fixed. Every scale is a power of two, so that scaling rounds noth
 from __future__ import annotations
 
 import copy
-from functools import cached_property
 
 import numpy as np
 
 from adaptive_tr.arrays import Vector, clip, largest
 from adaptive_tr.box import Box
+from adaptive_tr.caching import cached_property
 from adaptive_tr.evaluation import Point
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.monitor import Candidate

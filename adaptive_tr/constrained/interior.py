@@ -6,11 +6,11 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from adaptive_tr.arrays import EPSILON, Vector, largest
+from adaptive_tr.caching import cached_property
 from adaptive_tr.constrained.barrier import Barrier, longest_share
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.directions import Direction, Directions

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from adaptive_tr.arrays import Vector, largest
+from adaptive_tr.caching import cached_property
 from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.linalg.matrices import Matrix
 from adaptive_tr.options import Options

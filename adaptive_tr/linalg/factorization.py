@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cached_property
 from typing import Any, Protocol
 
 import feral
@@ -17,6 +16,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from adaptive_tr.arrays import Index, Vector
+from adaptive_tr.caching import cached_property
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 
 # Where each library is the fastest; docs/architecture.md has the measurements.

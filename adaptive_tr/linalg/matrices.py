@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
 from adaptive_tr.arrays import Index, Mask, Vector, generic_vector
+from adaptive_tr.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern, timed
 from adaptive_tr.linalg.sparse import Sparse
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from adaptive_tr.arrays import EPSILON, Vector, generic_vector, norm
+from adaptive_tr.caching import cached_property
 from adaptive_tr.linalg.krylov import Subspace
 from adaptive_tr.linalg.matrices import SMALL, LinearMap
 from adaptive_tr.model import Model

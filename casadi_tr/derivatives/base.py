@@ -4,12 +4,13 @@ import threading
 import time
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property, wraps
+from functools import wraps
 from typing import Any, TypeVar
 
 import numpy as np
 
 from adaptive_tr.arrays import Vector
+from adaptive_tr.caching import cached_property
 from adaptive_tr.problem import Functions, Names
 from casadi_tr.derivatives import explain
 from casadi_tr.derivatives.tape import Tape
