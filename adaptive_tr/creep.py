@@ -28,7 +28,7 @@ class Creep:
         before, self.held = self.held, steps.held
         if before is None or before.size < _LARGE:
             return
-        released = np.count_nonzero(before & ~steps.held)
+        released = int(np.count_nonzero(before & ~steps.held))
         self.releases += released
         self.releasing_steps += released > 0
         # On a nonconvex model the projected steps are the faster ones.

@@ -95,7 +95,8 @@ def infeasible(
     if is_least:
         return Outcome(
             Status.INFEASIBLE,
-            f"Locally infeasible. At the least-violating point found, these are violated most: {which}. "
+            "Locally infeasible. At the least-violating point found, these are violated "
+            f"most: {which}. "
             "Check them and their variables' bounds, or try another start.",
         )
     advice = kink_advice(point, names) or "Try another start, or rescale the model."

@@ -26,6 +26,8 @@ LARGEST_RADIUS = 1e100
 
 
 class TrustRegion:
+    way_out: Trial | None  # a step off a saddle, which the stopping test has found
+
     def __init__(self, method: Method, start: Point, box: Box, stopping: Stopping) -> None:
         self.hessian, self.acceptance = copy.copy(method.hessian), copy.copy(method.acceptance)
         self.subproblem, self.rule = copy.copy(method.subproblem), copy.copy(method.radius)
@@ -77,7 +79,7 @@ class TrustRegion:
 
     def move_to(self, point: Point) -> None:
         self.point, self.reachable = point, self.box
-        self.way_out: Trial | None = None
+        self.way_out = None
         self.steps = Steps(point, self.hessian.model(point), self.box, self.subproblem)
 
     def update_radius(self, trial: Trial) -> None:

@@ -113,7 +113,8 @@ def check_for_constraints(method: Method) -> None:
     for kind in ("subproblem", "acceptance"):
         if getattr(method, kind) != getattr(METHODS["auto"], kind):
             raise ValueError(
-                f"Option {kind} cannot be replaced on a model with general constraints, whose steps "
+                f"Option {kind} cannot be replaced on a model with general constraints, whose "
+                "steps "
                 "come from the KKT system and are judged by a filter. Leave it out."
             )
 
@@ -121,7 +122,9 @@ def check_for_constraints(method: Method) -> None:
 def fit_to_memory(
     method: Method, size: int, is_explicit: bool, note: Callable[[str], None]
 ) -> Method:
-    """Switch a method's dense Hessian that would not fit to limited memory; refuse the user's own."""
+    """Switch a method's dense Hessian that would not fit to limited memory; refuse the user's
+    own.
+    """
     dense = method.hessian
     if not isinstance(dense, hessian.BFGS) or dense.memory or size <= DENSE_LIMIT:
         return method

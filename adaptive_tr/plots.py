@@ -78,7 +78,9 @@ def plot_profile(
 
 
 def plot_history(stats: Mapping[str, Any], path: str | Path | None = None) -> Any:
-    """One solve's objective, optimality and radius, from `solver.stats()`, as a Matplotlib figure."""
+    """One solve's objective, optimality and radius, from `solver.stats()`, as a Matplotlib
+    figure.
+    """
     history, figure = stats["iterations"], _figure(7, 6.5)
     objective, errors, radius = figure.subplots(3, sharex=True)
     style = {"marker": "." if len(history["obj"]) <= 100 else "", "color": _COLOURS[0]}

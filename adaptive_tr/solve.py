@@ -34,7 +34,9 @@ from adaptive_tr.stopping import PaperStopping, SecondOrderStopping, Stopping
 def solve(
     problem: Problem, options: Options, streams: Sequence[TextIO] = (), started: float | None = None
 ) -> Result:
-    """Solve, logging to `streams`. `started` is the `perf_counter` reading that time counts from."""
+    """Solve, logging to `streams`. `started` is the `perf_counter` reading that time counts
+    from.
+    """
     problem.validate()
     run = _Run(problem, options, streams, started)
     token = factorization_time.set(watch := Stopwatch())
@@ -83,7 +85,8 @@ class _Run:
         method, size, note = self.options.method, self.problem.start.size, self.monitor.note
         if method.source and (rows := self.presolve.rows).size:
             raise ValueError(
-                f"Method {method.name!r} takes bounds but no general constraints, and the model has "
+                f"Method {method.name!r} takes bounds but no general constraints, and the "
+                "model has "
                 f'{listing(rows, self.problem.names.constraint)}. Use the method "auto".'
             )
         if self.presolve.rows.size:
@@ -152,7 +155,8 @@ class _Run:
         outcome = Outcome(outcome.status, " ".join(filter(None, words + monitor.notes)))
         seconds = time.perf_counter() - self.started
         monitor.write(
-            f"Objective {self.problem.sense * point.objective:.12g} after {max(monitor.steps, 0)} steps "
+            f"Objective {self.problem.sense * point.objective:.12g} after "
+            f"{max(monitor.steps, 0)} steps "
             f"({counts.objective} values, {counts.gradient} gradients, {counts.hessian} Hessians) "
             f"in {seconds:.3f} s."
         )

@@ -114,7 +114,9 @@ class Stopping:
 
 
 class SecondOrderStopping(Stopping):
-    """The default method's test: Newton's step must be negligible too, and no curvature negative."""
+    """The default method's test: Newton's step must be negligible too, and no curvature
+    negative.
+    """
 
     def converged(self, steps: Steps, gradient: Vector) -> bool:
         if largest(gradient) > self.tol:

@@ -1,4 +1,6 @@
-"""Check the papers' methods against a table of step counts (columns method, problem, n, reading)."""
+"""Check the papers' methods against a table of step counts (columns method, problem, n,
+reading).
+"""
 
 from __future__ import annotations
 

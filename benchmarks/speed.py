@@ -67,7 +67,8 @@ def large(settings: argparse.Namespace) -> None:
                 runs = isolated(partial(_measure, front_end, name, n, settings), 1e5)["runs"]
                 ratios[name] = _report(f"{front_end} {name} {n}", runs, settings.seconds)
             print(
-                f"{front_end} at {n}: geometric mean {np.exp(np.mean(np.log(list(ratios.values())))):.2f}\n",
+                f"{front_end} at {n}: geometric mean "
+                f"{np.exp(np.mean(np.log(list(ratios.values())))):.2f}\n",
                 flush=True,
             )
     if settings.save:
@@ -76,7 +77,9 @@ def large(settings: argparse.Namespace) -> None:
 
 
 def _report(title: str, runs: dict[str, Run], limit: float) -> float:
-    """The speed-up over the first peer: NaN unless our objective is as good, a bound if it ran out."""
+    """The speed-up over the first peer: NaN unless our objective is as good, a bound if it ran
+    out.
+    """
     ours, *peers = runs.values()
     if not ours.get("success"):
         print(f"{title}: FAILED: {ours.get('error') or ours['message']}", flush=True)
@@ -87,7 +90,8 @@ def _report(title: str, runs: dict[str, Run], limit: float) -> float:
         for key, value in (split | {"rest": ours["seconds"] - sum(split.values())}).items()
     )
     print(
-        f"{title}: {ours['seconds']:.2f} s ({parts}), {ours['steps']} steps, {ours['megabytes']:.0f} MB"
+        f"{title}: {ours['seconds']:.2f} s ({parts}), {ours['steps']} steps, "
+        f"{ours['megabytes']:.0f} MB"
     )
     ratios = []
     for name, peer in zip(list(runs)[1:], peers, strict=True):
@@ -176,7 +180,8 @@ def mpc(settings: argparse.Namespace) -> None:
         print(f"100 solves, warm-started with {', '.join(carried)}:")
         for label, seconds in times.items():
             print(
-                f"    {label}: {seconds:.3f} s; ours takes {times['adaptive_tr'] / seconds:.2f} of that"
+                f"    {label}: {seconds:.3f} s; ours takes "
+                f"{times['adaptive_tr'] / seconds:.2f} of that"
             )
 
 
@@ -192,7 +197,8 @@ def resolve(settings: argparse.Namespace) -> None:
             pyo.assert_optimal_termination(solver.solve(model))
             times.append(time.perf_counter() - started)
         print(
-            f"{name}: first {times[0]:.2f} s, again {times[1]:.2f} s, ratio {times[1] / times[0]:.2f}",
+            f"{name}: first {times[0]:.2f} s, again {times[1]:.2f} s, ratio "
+            f"{times[1] / times[0]:.2f}",
             flush=True,
         )
 
@@ -213,11 +219,13 @@ def _growth(
     small, big = (isolated(partial(measure, n), 3000) for n in sizes)
     for n, run in zip(sizes, (small, big), strict=True):
         print(
-            f"{title} {n}: solved {run['success']} in {run['seconds']:.2f} s, {1e3 * run['step']:.1f} ms a step, {run['megabytes']:.0f} MB"
+            f"{title} {n}: solved {run['success']} in {run['seconds']:.2f} s, "
+            f"{1e3 * run['step']:.1f} ms a step, {run['megabytes']:.0f} MB"
         )
     memory = (big["megabytes"] - idle) / (small["megabytes"] - idle)
     print(
-        f"    time per step x{big['step'] / small['step']:.1f}, whole time x{big['seconds'] / small['seconds']:.1f}, memory above an idle process x{memory:.1f}",
+        f"    time per step x{big['step'] / small['step']:.1f}, whole time "
+        f"x{big['seconds'] / small['seconds']:.1f}, memory above an idle process x{memory:.1f}",
         flush=True,
     )
 

@@ -142,7 +142,8 @@ def summarise(table: list[dict[str, Run]], solvers: list[str]) -> None:
         runs = [row[solver] for row in table if solver in row]
         verdicts = Counter(run["verdict"] for run in runs)
         print(
-            f"{solver}: {sum(verdicts[word] for word in SOLVED)} of {len(runs)} solved {dict(verdicts)}"
+            f"{solver}: {sum(verdicts[word] for word in SOLVED)} of {len(runs)} solved "
+            f"{dict(verdicts)}"
         )
         for peer in ("ipopt", "tru"):
             pairs = [
@@ -161,13 +162,15 @@ def summarise(table: list[dict[str, Run]], solvers: list[str]) -> None:
                 )
                 time = np.median([mine["seconds"] / other["seconds"] for mine, other in pairs])
                 print(
-                    f"  against {peer}, on the {len(pairs)} that both solve: gradients {ours:.1f} / "
+                    f"  against {peer}, on the {len(pairs)} that both solve: gradients "
+                    f"{ours:.1f} / "
                     f"{theirs:.1f} = {ours / theirs:.2f}, median time ratio {time:.2f}"
                 )
 
 
 def _cell(solver: str, run: Run) -> str:
-    return f"{solver} {run['verdict']:13} {run.get('gradients', ''):>5} {run.get('seconds', math.nan):7.3f}s"
+    gradients, seconds = run.get("gradients", ""), run.get("seconds", math.nan)
+    return f"{solver} {run['verdict']:13} {gradients:>5} {seconds:7.3f}s"
 
 
 def main() -> None:

@@ -106,7 +106,7 @@ def _expressions(nlp: Any) -> tuple[Any, Any, Any, Any]:
     parts = {
         key: getattr(part, "cat", part) for key, part in nlp.items()
     }  # casadi.tools' structures
-    kind = type(parts.get("x"))
+    kind: Any = type(parts.get("x"))
     if kind not in (ca.SX, ca.MX):
         raise ValueError("The nlp needs an entry 'x' with the variables, as SX or MX symbols.")
     converted = {"p": kind(0, 1), "f": kind(0), "g": kind(0, 1)}

@@ -56,7 +56,8 @@ def _build(opti: Any, state: _State, name: str = "solver") -> Solver:
     for symbol in baked.active_symvar(ca.OPTI_VAR):
         if baked.get_meta(symbol).domain != ca.OPTI_DOMAIN_REAL:
             raise ValueError(
-                f"adaptive_tr solves continuous problems, but this is integer: {baked.describe(symbol)}"
+                "adaptive_tr solves continuous problems, but this is integer: "
+                f"{baked.describe(symbol)}"
             )
     nlp = Nlp(
         {"x": opti.x, "p": opti.p, "f": opti.f, "g": opti.g}, settings.expand, settings.hess_lag
@@ -211,7 +212,9 @@ def _carrying_state(original: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def install() -> None:
-    """From now on `casadi.nlpsol` and `opti.solver` accept "adaptive_tr". Other plugins are unaffected."""
+    """From now on `casadi.nlpsol` and `opti.solver` accept "adaptive_tr". Other plugins are
+    unaffected.
+    """
     if getattr(ca.nlpsol, "knows_adaptive_tr", False):
         return
     original, has_nlpsol = ca.nlpsol, ca.has_nlpsol

@@ -15,10 +15,11 @@ from adaptive_tr.problem import listing
 
 # What these ask for, we always do or do not need.
 _WITHOUT_EFFECT = """
-    bound_consistency calc_f calc_g calc_lam_x calc_multipliers clip_inactive_lam detect_simple_bounds
-    equality eval_errors_fatal ignore_check_vec inactive_lam_strategy inactive_lam_value inputs_check
-    iteration_callback_ignore_errors min_lam no_nlp_grad record_time regularity_check
-    show_eval_warnings verbose verbose_init warn_initial_bounds
+    bound_consistency calc_f calc_g calc_lam_x calc_multipliers clip_inactive_lam
+    detect_simple_bounds equality eval_errors_fatal ignore_check_vec inactive_lam_strategy
+    inactive_lam_value inputs_check iteration_callback_ignore_errors min_lam
+    no_nlp_grad record_time regularity_check show_eval_warnings
+    verbose verbose_init warn_initial_bounds
 """.split()
 _IGNORED = """
     ad_weight ad_weight_sp common_options compiler convexify_margin convexify_strategy grad_f jac_g

@@ -17,7 +17,9 @@ _casadi_nlpsol = ca.nlpsol  # `install` replaces the public name
 
 
 def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = None) -> Any:
-    """Like `casadi.nlpsol`, for "adaptive_tr" or "adaptive_tr.<method>"; other names go to CasADi."""
+    """Like `casadi.nlpsol`, for "adaptive_tr" or "adaptive_tr.<method>"; other names go to
+    CasADi.
+    """
     if not is_ours(solver):
         return _casadi_nlpsol(name, solver, nlp, {} if opts is None else opts)
     settings = read_settings(solver, opts or {})

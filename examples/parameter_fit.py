@@ -1,4 +1,6 @@
-"""Fit Michaelis-Menten kinetics with substrate inhibition to rates, with bounds on the constants."""
+"""Fit Michaelis-Menten kinetics with substrate inhibition to rates, with bounds on the
+constants.
+"""
 
 import casadi as ca
 import numpy as np

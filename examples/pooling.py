@@ -27,5 +27,6 @@ m.profit = pyo.Objective(expr=sales - 6 * m.sour - 16 * m.sweet, sense=pyo.maxim
 found = pyomo_tr.multistart(m, starts=12, seed=1)
 for optimum in found.minima:
     print(
-        f"profit {optimum.objective:.0f} at {optimum.x[m.sulphur]:.2f} % sulphur, found {optimum.count} times"
+        f"profit {optimum.objective:.0f} at {optimum.x[m.sulphur]:.2f} % sulphur, found "
+        f"{optimum.count} times"
     )

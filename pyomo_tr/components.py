@@ -35,7 +35,8 @@ def check_supported(model: Any) -> None:
         )
     if isinstance(model, BlockData) and not model.parent_component().is_constructed():
         raise ValueError(
-            f"The model {model.name} is an AbstractModel without data. Solve model.create_instance(data)."
+            f"The model {model.name} is an AbstractModel without data. Solve "
+            "model.create_instance(data)."
         )
     kinds = {kind.__name__: kind for kind in model.collect_ctypes(active=True)}
     for name, remedy in _REFUSED.items():
@@ -43,7 +44,8 @@ def check_supported(model: Any) -> None:
             model.component_data_objects(kinds[name], active=True) if name in kinds else ()
         ):
             raise ValueError(
-                f"{component.name} is an untransformed {name.removeprefix('ISOS') or 'SOS'}. {remedy}"
+                f"{component.name} is an untransformed {name.removeprefix('ISOS') or 'SOS'}. "
+                f"{remedy}"
             )
 
 

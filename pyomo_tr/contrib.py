@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import (
     NoDualsError,
     NoOptimalSolutionError,
     NoReducedCostsError,
+    NoSolutionError,
 )
-from pyomo.core import Suffix
+from pyomo.core import Suffix, polynomial_degree
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_tr.common import AdaptiveTrBase
@@ -36,6 +38,8 @@ _ENDINGS = {
 
 
 class ContribSolver(AdaptiveTrBase, SolverBase):
+    CONFIG = SolverConfig()
+
     def available(self) -> Availability:
         return Availability.FullLicense
 
@@ -47,7 +51,8 @@ class ContribSolver(AdaptiveTrBase, SolverBase):
             layers.append({"time_limit": config.time_limit})
         solution = self._session.solve(model, layers, [log, *config.tee])
         result, results = solution.result, Results()
-        results.termination_condition = _ENDINGS[result.outcome.status.name]
+        StaleFlagManager.mark_all_as_stale()
+        results.termination_condition = ending = _termination_condition(solution)
         results.solution_status = _solution_status(solution)
         if (
             solution.translation.objective is not None
@@ -59,7 +64,7 @@ class ContribSolver(AdaptiveTrBase, SolverBase):
         results.timing_info.start_timestamp, results.timing_info.wall_time = started, result.seconds
         results.extra_info.iteration_count = result.stats()["iter_count"]
         results.extra_info.message = result.outcome.message
-        results.solution_loader = _Loader(solution)
+        results.solution_loader = _Loader(solution, ending != TerminationCondition.provenInfeasible)
         if config.raise_exception_on_nonoptimal_result and not result.success:
             error = NoOptimalSolutionError()
             error.args = (f"{result.outcome.message} {error}",)
@@ -67,6 +72,17 @@ class ContribSolver(AdaptiveTrBase, SolverBase):
         if config.load_solutions:
             results.solution_loader.load_solution()
         return results
+
+
+def _termination_condition(solution: Solution) -> TerminationCondition:
+    ending = _ENDINGS[solution.result.outcome.status.name]
+    bodies = (side[1] for side in solution.translation.sides)
+    # The violation of linear constraints is convex, so its local minimum is the least there is.
+    if ending == TerminationCondition.locallyInfeasible and all(
+        polynomial_degree(body) in (0, 1) for body in bodies
+    ):
+        return TerminationCondition.provenInfeasible
+    return ending
 
 
 def _solution_status(solution: Solution) -> SolutionStatus:
@@ -80,18 +96,19 @@ def _solution_status(solution: Solution) -> SolutionStatus:
 
 
 class _Loader(SolutionLoader):
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Solution, has_solution: bool) -> None:
+        self._has_solution = has_solution
         self._solution, self._translation = solution, solution.translation
 
     def get_number_of_solutions(self) -> int:
-        return 1
+        return int(self._has_solution)
 
     def load_solution(self) -> None:
         self.load_vars()
         self.load_import_suffixes()
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
-        if vars_to_load is None:
+        if vars_to_load is None and self._has_solution:
             self._solution.load_values()
             return
         for variable, number in self.get_vars(vars_to_load).items():
@@ -99,6 +116,8 @@ class _Loader(SolutionLoader):
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+        if not self._has_solution:
+            raise NoSolutionError()
         found = ComponentMap(
             zip(self._translation.variables, self._solution.result.x.tolist(), strict=True)
         )

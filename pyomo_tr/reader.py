@@ -37,7 +37,8 @@ _OPERATIONS = {
 }
 _FUNCTIONS = {"abs": ca.OP_FABS, "log10": LOG10} | {
     name: getattr(ca, f"OP_{name.upper()}")
-    for name in "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil".split()
+    for name in "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh "
+    "floor ceil".split()
 }
 
 

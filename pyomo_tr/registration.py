@@ -18,8 +18,8 @@ METHOD_NAMES = """
 
 def _register(name: str, method: str) -> None:
     doc = f"Adaptive trust-region NLP solver (method {method})"
-    # The newer factory also fills the classic one, so it goes first.
-    ContribFactory.register(name, doc=doc)(_variant(ContribSolver, name, method))
+    # The newer factory also enters a wrapper into the classic one; Pyomo names those *_v2.
+    ContribFactory.register(name, f"{name}_v2", doc)(_variant(ContribSolver, name, method))
     SolverFactory.register(name, doc=doc)(_variant(ClassicSolver, name, method))
 
 
@@ -39,5 +39,7 @@ def register_solvers() -> None:
 
 
 def register_as_ipopt() -> None:
-    """From now on `SolverFactory("ipopt")` is adaptive_tr, for extensions that ask for that name."""
+    """From now on `SolverFactory("ipopt")` is adaptive_tr, for extensions that ask for that
+    name.
+    """
     _register("ipopt", "auto")

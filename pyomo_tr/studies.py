@@ -90,7 +90,8 @@ def compare(
     options: Mapping[str, Any] | None = None,
     progress: bool = True,
 ) -> comparison.Comparison:
-    """Run each method on each of a dict or list of models; CasADi's `(nlp, arguments)` may be among them.
+    """Run each method on each of a dict or list of models; CasADi's `(nlp, arguments)` may be
+    among them.
 
     `methods` is a list of names (all by default), or a dict from a label to options.
     """
@@ -125,7 +126,9 @@ def sweep(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> list[many.Run]:
-    """One run for each scenario: a dict from the name of a mutable Param or fixed Var to its value."""
+    """One run for each scenario: a dict from the name of a mutable Param or fixed Var to its
+    value.
+    """
     case = PyomoCase(model)
     case.translation  # noqa: B018 - a model that we refuse is the caller's error, not each run's
     return many.sweep(case, scenarios, options or {}, executor, progress)

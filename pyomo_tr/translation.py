@@ -158,7 +158,7 @@ class Translation:
             problem.bound_multipliers = -self.sense * sides
 
     def _suffix(self, name: str) -> dict[int, tuple[Any, float]]:
-        entries = {}
+        entries: dict[int, tuple[Any, float]] = {}
         for suffix in components.suffixes(self.model, name):
             entries |= {
                 id(key): (key, value(entry)) for key, entry in suffix.items() if entry is not None

@@ -198,19 +198,15 @@ def test_a_dropped_solver_is_freed():
     assert runner() is None
 
 
-def test_what_python_cannot_do_says_so(tmp_path, monkeypatch):
+def test_what_python_cannot_do_says_so(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     solver, p = nlpsol(parametric()), ca.MX.sym("p", 2)
-    outer = ca.Function("outer", [p], [solver(p=p)["x"]])
-    for attempt in (
-        solver.generate,
-        solver.serialize,
-        lambda: pickle.dumps(solver),
-        outer.serialize,
-        outer.generate,
-    ):
-        with pytest.raises(RuntimeError, match=r"is.(a.)?Python"):
+    for attempt in (solver.generate, solver.serialize, lambda: pickle.dumps(solver)):
+        with pytest.raises(RuntimeError, match="is a Python solver"):
             attempt()
+    # Inside a graph, CasADi itself only warns.
+    ca.Function("outer", [p], [solver(p=p)["x"]]).generate()
+    assert "is_Python_and_has_no_C_code" in capsys.readouterr().err
 
 
 X = ca.SX.sym("x", 2)

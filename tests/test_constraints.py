@@ -23,18 +23,51 @@ def squares(x, centre=(0, 0)):
 
 HARD = {
     "Wächter and Biegler": (
-        lambda x, m: (x[0], [(1, x[0] ** 2 - x[1], 1), (0.5, x[0] - x[2], 0.5)]), [-2, 3, 1], [-INF, 0, 0], 1),
-    "dependent": (lambda x, m: (squares(x), [(1, x[0] + x[1], 1), (2, 2 * x[0] + 2 * x[1], 2)]), [3, 0], -INF, 0.5),
+        lambda x, m: (x[0], [(1, x[0] ** 2 - x[1], 1), (0.5, x[0] - x[2], 0.5)]),
+        [-2, 3, 1],
+        [-INF, 0, 0],
+        1,
+    ),
+    "dependent": (
+        lambda x, m: (squares(x), [(1, x[0] + x[1], 1), (2, 2 * x[0] + 2 * x[1], 2)]),
+        [3, 0],
+        -INF,
+        0.5,
+    ),
     "more equations than variables": (
-        lambda x, m: (x[0], [(3, x[0] + x[1], 3), (1, x[0] - x[1], 1), (2, x[0] * x[1], 2)]), [3, 0], -INF, 2),
+        lambda x, m: (x[0], [(3, x[0] + x[1], 3), (1, x[0] - x[1], 1), (2, x[0] * x[1], 2)]),
+        [3, 0],
+        -INF,
+        2,
+    ),
     "vanishing gradient": (lambda x, m: (x[0] + x[1], [(2, squares(x), 2)]), [0, 0], -INF, -2),
     "vanishing product": (lambda x, m: (squares(x), [(1, x[0] * x[1], 1)]), [0, 0], -INF, 2),
-    "no interior": (lambda x, m: (squares(x, (1, 2)), [(1, x[0] + x[1], INF), (-INF, x[0] + x[1], 1)]), [3, 0], -INF, 2),
-    "one feasible point": (lambda x, m: (squares(x, (1, 2)), [(-INF, x[0] + x[1], 0)]), [3, 0], 0, 5),
+    "no interior": (
+        lambda x, m: (squares(x, (1, 2)), [(1, x[0] + x[1], INF), (-INF, x[0] + x[1], 1)]),
+        [3, 0],
+        -INF,
+        2,
+    ),
+    "one feasible point": (
+        lambda x, m: (squares(x, (1, 2)), [(-INF, x[0] + x[1], 0)]),
+        [3, 0],
+        0,
+        5,
+    ),
     "complementarity": (lambda x, m: (squares(x, (1, 1)), [(0, x[0] * x[1], 0)]), [1, 1], 0, 1),
-    "an LP with a face of solutions": (lambda x, m: (x[0] + x[1], [(1, x[0] + x[1], INF)]), [0, 0], 0, 1),
-    "Maratos": (lambda x, m: (2 * (squares(x) - 1) - x[0], [(1, squares(x), 1)]), [0.6, 0.8], -INF, -1),
-}  # fmt: skip
+    "an LP with a face of solutions": (
+        lambda x, m: (x[0] + x[1], [(1, x[0] + x[1], INF)]),
+        [0, 0],
+        0,
+        1,
+    ),
+    "Maratos": (
+        lambda x, m: (2 * (squares(x) - 1) - x[0], [(1, squares(x), 1)]),
+        [0.6, 0.8],
+        -INF,
+        -1,
+    ),
+}
 
 
 @pytest.mark.parametrize("kind", HARD)

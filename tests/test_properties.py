@@ -126,8 +126,7 @@ def test_eight_threads_get_the_serial_answers():
     shared = nlpsol({"x": x, "p": p, "f": rosenbrock(x[0], x[1]), "g": ca.sumsqr(x) - p})
     jobs = [lambda k=k: flat(shared(p=0.2 * k, ubg=0)["x"]).tolist() for k in range(1, 17)]
     jobs += [
-        lambda problem=Planted(k): solve_pyomo(problem.define, problem.start).x.tolist()
-        for k in range(8)
+        lambda it=it: solve_pyomo(it.define, it.start).x.tolist() for it in map(Planted, range(8))
     ]
     with ThreadPoolExecutor(8) as pool:
         parallel = list(pool.map(lambda job: job(), jobs))

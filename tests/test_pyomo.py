@@ -29,7 +29,8 @@ def m():
 def test_it_is_found_without_an_import_and_loads_nothing_heavy():
     script = f"""
 import sys
-assert not [name for name in sys.modules if name.startswith(("pyomo", "casadi", "adaptive_tr", "numpy"))]
+heavy = ("pyomo", "casadi", "adaptive_tr", "numpy")
+assert not [name for name in sys.modules if name.startswith(heavy)]
 import pyomo.environ as pyo
 assert all("adaptive_tr." + name in pyo.SolverFactory for name in {list(METHODS)})
 assert "casadi" not in sys.modules
@@ -212,24 +213,41 @@ def _uses(name):
 
 
 REFUSED = {
-    "bad.*relax_integer_vars": lambda m: _with(m, "bad", pyo.Var(domain=pyo.Binary), c=_uses("bad")),
+    "bad.*relax_integer_vars": lambda m: _with(
+        m, "bad", pyo.Var(domain=pyo.Binary), c=_uses("bad")
+    ),
     "f, bad": lambda m: _with(m, "bad", pyo.Objective(expr=m.x)),
-    "bad.*SOS": lambda m: _with(m, "s", pyo.Var([1, 2]), bad=lambda m: pyo.SOSConstraint(var=m.s, sos=1)),
+    "bad.*SOS": lambda m: _with(
+        m, "s", pyo.Var([1, 2]), bad=lambda m: pyo.SOSConstraint(var=m.s, sos=1)
+    ),
     "bad.*gdp.bigm": lambda m: _with(m, "bad", gdp.Disjunction(expr=[[m.x <= 0], [m.x >= 1]])),
-    "bad.*logical_to_linear": lambda m: _with(m, "b", pyo.BooleanVar(), bad=lambda m: pyo.LogicalConstraint(expr=m.b)),
-    "bad.*mpec": lambda m: _with(m, "bad", mpec.Complementarity(expr=mpec.complements(m.x >= 0, m.y >= 0))),
+    "bad.*logical_to_linear": lambda m: _with(
+        m, "b", pyo.BooleanVar(), bad=lambda m: pyo.LogicalConstraint(expr=m.b)
+    ),
+    "bad.*mpec": lambda m: _with(
+        m, "bad", mpec.Complementarity(expr=mpec.complements(m.x >= 0, m.y >= 0))
+    ),
     "bad.*dae.collocation": lambda m: _with(
-        m, "t", dae.ContinuousSet(bounds=(0, 1)), v=lambda m: pyo.Var(m.t), bad=lambda m: dae.DerivativeVar(m.v)),
+        m,
+        "t",
+        dae.ContinuousSet(bounds=(0, 1)),
+        v=lambda m: pyo.Var(m.t),
+        bad=lambda m: dae.DerivativeVar(m.v),
+    ),
     "bad has no value": lambda m: _with(m, "bad", pyo.Param(mutable=True), c=_uses("bad")),
-    "bad is NaN": lambda m: _with(m, "bad", pyo.Param(initialize=np.nan, mutable=True), c=_uses("bad")),
+    "bad is NaN": lambda m: _with(
+        m, "bad", pyo.Param(initialize=np.nan, mutable=True), c=_uses("bad")
+    ),
     "bad contains NaN": lambda m: _with(m, "bad", pyo.Constraint(expr=np.nan * m.x <= m.y)),
     "fixed variable y has no value": lambda m: m.y.fix(),
     "Crossed bounds.*bad": lambda m: _with(m, "bad", pyo.Var(bounds=(2, 1)), c=_uses("bad")),
     "c calls the ExternalFunction bad": lambda m: _with(
-        m, "bad", pyo.ExternalFunction(abs), c=lambda m: pyo.Constraint(expr=m.bad(m.x) <= 1)),
+        m, "bad", pyo.ExternalFunction(abs), c=lambda m: pyo.Constraint(expr=m.bad(m.x) <= 1)
+    ),
     r"bad\[7\]: log\(-2.44\) at x = 1": lambda m: _with(
-        m, "bad", pyo.Constraint([7], rule=lambda m, i: pyo.log(m.x - 3.44) <= m.y)),
-}  # fmt: skip
+        m, "bad", pyo.Constraint([7], rule=lambda m, i: pyo.log(m.x - 3.44) <= m.y)
+    ),
+}
 
 
 @pytest.mark.parametrize("message", REFUSED)

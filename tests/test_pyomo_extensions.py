@@ -22,7 +22,7 @@ def as_ipopt():
     originals = [factory.get_class("ipopt") for factory in factories]
     pyomo_tr.register_as_ipopt()
     yield
-    NewerFactory.register("ipopt")(originals[1])
+    NewerFactory.register("ipopt", "ipopt_v2")(originals[1])
     pyo.SolverFactory.register("ipopt")(originals[0])
 
 
@@ -38,9 +38,11 @@ def test_gdpopt():
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(bounds=(-9, 9)), pyo.Var(bounds=(-9, 9))
     m.either = gdp.Disjunction(expr=[[m.x**2 + m.y**2 <= 1], [(m.x - 4) ** 2 + m.y**2 <= 1]])
-    m.f = pyo.Objective(expr=(m.x - 2.5) ** 2 + m.y**2)
-    pyo.SolverFactory("gdpopt.loa").solve(m, nlp_solver="adaptive_tr", mip_solver="highs")
-    assert m.f() == pytest.approx(0.25)
+    m.f = pyo.Objective(expr=m.x + m.y)
+    pyo.SolverFactory("gdpopt.loa").solve(
+        m, nlp_solver="adaptive_tr", mip_solver="appsi_highs", init_algorithm="no_init"
+    )
+    assert m.f() == pytest.approx(-(2**0.5))
 
 
 def test_mindtpy(as_ipopt):
@@ -79,13 +81,14 @@ def test_parmest(as_ipopt):
 def test_the_pyomo_command(tmp_path):
     (tmp_path / "model.py").write_text(
         "from pyomo.environ import *\nmodel = ConcreteModel()\nmodel.x, model.y = Var(), Var()\n"
-        "model.f = Objective(expr=model.x**2 + model.y**2)\nmodel.c = Constraint(expr=model.x + model.y >= 4)\n"
+        "model.f = Objective(expr=model.x**2 + model.y**2)\nmodel.c = "
+        "Constraint(expr=model.x + model.y >= 4)\n"
     )
     command = [
         Path(sys.executable).with_name("pyomo"),
         "solve",
         "--solver=adaptive_tr",
-        "--solver-suffixes=dual",
+        "--solver-suffix=dual",
     ]
     subprocess.run(
         [*command, "--json", "--solver-options=tol=1e-9", "model.py"], cwd=tmp_path, check=True

@@ -31,22 +31,24 @@ def edit(m, rng):
         rng.uniform(0.5, 1.5),
         m.c[rng.randint(1, len(m.c))],
     )
-    rng.choice([
-        lambda: m.p[rng.randrange(4)].set_value(number),
-        lambda: m.x[1].fix(number),
-        m.x[1].unfix,
-        lambda: variable.setub(1 + number),
-        lambda: setattr(m.x[3], "domain", rng.choice([pyo.Reals, pyo.NonNegativeReals])),
-        lambda: m.e.set_value(number * (variable - 1) ** 4),
-        lambda: m.f.set_value(m.f.expr + int(m.f.sense) * number * variable),
-        lambda: (m.f.set_value(-m.f.expr), m.f.set_sense(-int(m.f.sense))),
-        lambda: m.c.add(m.x[0] + variable <= number),
-        lambda: row.set_value(m.x[0] - m.x[3] <= number),
-        row.deactivate,
-        row.activate,
-        m.part.deactivate,
-        m.part.activate,
-    ])()  # fmt: skip
+    rng.choice(
+        [
+            lambda: m.p[rng.randrange(4)].set_value(number),
+            lambda: m.x[1].fix(number),
+            m.x[1].unfix,
+            lambda: variable.setub(1 + number),
+            lambda: setattr(m.x[3], "domain", rng.choice([pyo.Reals, pyo.NonNegativeReals])),
+            lambda: m.e.set_value(number * (variable - 1) ** 4),
+            lambda: m.f.set_value(m.f.expr + int(m.f.sense) * number * variable),
+            lambda: (m.f.set_value(-m.f.expr), m.f.set_sense(-int(m.f.sense))),
+            lambda: m.c.add(m.x[0] + variable <= number),
+            lambda: row.set_value(m.x[0] - m.x[3] <= number),
+            row.deactivate,
+            row.activate,
+            m.part.deactivate,
+            m.part.activate,
+        ]
+    )()
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -48,7 +48,10 @@ def test_a_comparison_outlives_its_failures(tmp_path):
     methods = {"auto": {}, "iatr": {"method": "iatr"}, "hurried": {"time_limit": 0}}
     comparison = pyomo_tr.compare(models, methods, progress=False)
     assert [row.outcome for row in comparison.rows[:9]] == [
-        *("optimal", "optimal", "time_limit"), *["error"] * 3, *("optimal", "error", "time_limit")]  # fmt: skip
+        *("optimal", "optimal", "time_limit"),
+        *["error"] * 3,
+        *("optimal", "error", "time_limit"),
+    ]
     assert good.x[0]() == -1.2 and "beale" in str(comparison)
     comparison.to_csv(tmp_path / "table.csv")
     rows = list(

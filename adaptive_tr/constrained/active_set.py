@@ -33,6 +33,7 @@ class _Step:
 class ActiveSetNewton:
     def __init__(self, errors: Errors, curvature: Curvature) -> None:
         self.form, self.errors, self.curvature = errors.form, errors, curvature
+        self.is_loose = self.is_reused = False
 
     def converge(
         self, state: PrimalDual, sides: Vector, reach: float, changes: int

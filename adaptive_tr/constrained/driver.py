@@ -161,7 +161,7 @@ class _BarrierSolve:
         refused, point = self.interior.refused, self.interior.state.values.point
         error = self.finish.interior_error(self.interior)
         return diagnosis.stall(
-            point, self.start, refused and refused.point, error, self.form.names
+            point, self.start, refused.point if refused else None, error, self.form.names
         ), self.best
 
     @property

@@ -1,4 +1,6 @@
-"""Accepts a step that improves the violation or the barrier objective (Wächter and Biegler 2006)."""
+"""Accepts a step that improves the violation or the barrier objective (Wächter and Biegler
+2006).
+"""
 
 from __future__ import annotations
 

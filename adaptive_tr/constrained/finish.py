@@ -118,7 +118,9 @@ class Finish:
         return max(self.errors.relative(interior.state, *interior.excesses), complementarity)
 
     def _on_bounds(self, state: PrimalDual, sides: Vector) -> PrimalDual:
-        """Zero the inactive multipliers, and put variables on their active bounds if that is harmless."""
+        """Zero the inactive multipliers, and put variables on their active bounds if that is
+        harmless.
+        """
         form, values = self.form, state.values
         w = np.where(sides < 0, form.box.lower, np.where(sides > 0, form.box.upper, state.w))
         if sides[: form.n].any() and (moved := form.at(w)).has_values:
@@ -146,5 +148,6 @@ class Finish:
             self.record(state, radius, phase="active set")
         answer = self.newton.tightened(solution.answer) if solution.steps else solution.answer
         candidate = self.form.candidate(answer.values, answer.multipliers, answer.bound_multipliers)
-        message = f"Optimal solution found{solution.qualifier}: the largest violation is {candidate.infeasibility:.1e}."
+        violation = f"the largest violation is {candidate.infeasibility:.1e}"
+        message = f"Optimal solution found{solution.qualifier}: {violation}."
         return Outcome(Status.OPTIMAL, message), candidate

@@ -63,7 +63,9 @@ class InteriorPoint:
         self.is_untested, self.short_steps, self.radius = True, 0, self.rule.initial
 
     def begin_at(self, values: Values, push: float, is_first: bool = False) -> None:
-        """`begin` at an interior x, with slacks `push` inside their bounds and estimated multipliers."""
+        """`begin` at an interior x, with slacks `push` inside their bounds and estimated
+        multipliers.
+        """
         w = self.with_slacks(values, push)
         gaps = self.barrier.gaps(w)
         sides = (

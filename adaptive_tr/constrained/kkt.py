@@ -113,7 +113,8 @@ class Kkt:
     def is_overdetermined(self) -> bool:
         """Pivoting would gather the rows in excess of the variables into one dense block."""
         return (
-            np.count_nonzero(~self.absorbed & (self.softness < 1e-7)) > self.n + _MOST_EXCESS_ROWS
+            int(np.count_nonzero(~self.absorbed & (self.softness < 1e-7)))
+            > self.n + _MOST_EXCESS_ROWS
         )
 
     def _start_pivoting(self) -> bool:

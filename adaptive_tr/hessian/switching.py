@@ -15,7 +15,8 @@ from adaptive_tr.model import Model, Trial
 
 @dataclass
 class SwitchingHessian(ExactHessian):
-    """∇²f; for a sum of squares, the Gauss-Newton matrix while that predicts better (NL2SOL's rule).
+    """∇²f; for a sum of squares, the Gauss-Newton matrix while that predicts better (NL2SOL's
+    rule).
 
     It also scales the region, so that a variable's unit does not matter.
     """

@@ -24,9 +24,9 @@ class Buffered:
         self.inputs = [np.zeros(function.nnz_in(k)) for k in range(function.n_in())]
         self.outputs = [np.zeros(function.nnz_out(k)) for k in range(function.n_out())]
         for k, array in enumerate(self.inputs):
-            self.buffer.set_arg(k, memoryview(array))
+            self.buffer.set_arg(k, array.data)
         for k, array in enumerate(self.outputs):
-            self.buffer.set_res(k, memoryview(array))
+            self.buffer.set_res(k, array.data)
 
     def __call__(self, *arguments: Vector | float) -> list[Vector]:
         for array, argument in zip(self.inputs, arguments, strict=True):

@@ -13,7 +13,8 @@ def split_squares(expression: Any, x: Any) -> tuple[Any, Any] | None:
     def is_free(part: Any) -> bool:
         return bool(part.is_constant() or not ca.depends_on(part, x))
 
-    weights, residuals = [], []
+    weights: list[Any] = []
+    residuals: list[Any] = []
     pending = [(expression, ca.SX(1))]
     while pending and len(pending) + len(residuals) < 100_000:  # shared sums could multiply
         term, weight = pending.pop()
