@@ -154,6 +154,15 @@ def test_a_users_own_rule_decides_the_radius(solve):
         solve(bowl, [1, 1], radius=lambda trial, model: np.nan)
 
 
+def test_a_users_own_hessian_may_be_an_array():
+    class Known(hessian.Hessian):
+        def matrix(self, point):
+            return [[2, 0], [0, 20]]
+
+    found = solve_casadi(lambda x, m: x[0] ** 2 + 10 * x[1] ** 2, [1, 1], hessian=Known())
+    assert found.success and found.iter_count <= 2 and found.n_call_nlp_hess_l == 0
+
+
 def test_constants_can_be_changed_without_touching_the_method():
     found = solve_casadi(bowl, [1, 1], method="latr", **{"radius.initial": "0.25"})
     assert found.iterations["radius"][0] == 0.25 and METHODS["latr"].radius.initial == 1

@@ -1,13 +1,13 @@
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from adaptive_tr.arrays import Vector
 from adaptive_tr.box import Box
 from adaptive_tr.evaluation import Point
-from adaptive_tr.linalg.matrices import Matrix
+from adaptive_tr.linalg.matrices import DenseMatrix, Matrix
 from adaptive_tr.model import Model, Trial
 
 
@@ -21,11 +21,15 @@ class Hessian:
     def start(self, point: Point, box: Box) -> None:
         """Called once, at the initial point."""
 
-    def matrix(self, point: Point) -> Matrix:
+    def matrix(self, point: Point) -> Any:
+        """B, as a `Matrix` or a square array."""
         raise NotImplementedError
 
     def model(self, point: Point) -> Model:
-        return Model(finite_gradient(point), self.matrix(point))
+        matrix = self.matrix(point)
+        if not isinstance(matrix, Matrix):
+            matrix = DenseMatrix(np.asarray(matrix, float))
+        return Model(finite_gradient(point), matrix)
 
     def update(self, trial: Trial) -> None:
         """Called after each accepted step."""
