@@ -37,12 +37,12 @@ def test_multistart():
 def test_gdpopt():
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(bounds=(-9, 9)), pyo.Var(bounds=(-99, 999))
-    # HiGHS raises once every disjunct has been tried, so some must be left to the bounds.
-    m.either = gdp.Disjunction(expr=[[m.x <= 1], [m.x >= 3], [m.x <= -5], [m.x >= 7], [m.x >= 8]])
+    m.either = gdp.Disjunction(expr=[[m.x <= 1], [m.x >= 3], [m.x <= -5]])
     m.above = pyo.Constraint(expr=(m.x - 2.5) ** 2 <= m.y)
     m.f = pyo.Objective(expr=m.y)
     solvers = {"nlp_solver": "adaptive_tr", "mip_solver": "appsi_highs"}
-    pyo.SolverFactory("gdpopt.loa").solve(m, init_algorithm="no_init", **solvers)
+    # Set covering tries every disjunct; after that, HiGHS would raise that none is left.
+    pyo.SolverFactory("gdpopt.loa").solve(m, iterlim=1, **solvers)
     assert m.f() == pytest.approx(0.25)
 
 

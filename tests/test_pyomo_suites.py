@@ -1,6 +1,7 @@
 """Pyomo's own two solver suites, run from the installed Pyomo."""
 
 import inspect
+import os
 import unittest
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.tests.solvers import test_solvers as newer
+from pyomo.core.kernel.block import IBlock
 from pyomo.solvers.tests import models  # noqa: F401 - importing it registers them
 from pyomo.solvers.tests.models.base import all_models
 
@@ -22,9 +24,9 @@ CONTINUOUS = [
 
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_classic(name, tmp_path):
-    """Pyomo's answers ship only in its source distribution; see docs/benchmarks.md."""
+    """Against Ipopt; and against Pyomo's own answers, if PYOMO_ANSWERS names their folder."""
     case = all_models(name)()
-    case.generate_model(["dual"])
+    case.generate_model(["dual", "rc"])
     case.warmstart_model()
     _, results = case.solve("adaptive_tr", "python", {}, {}, True, False)
     case.post_solve_test_validation(unittest.TestCase(), results)
@@ -33,6 +35,14 @@ def test_classic(name, tmp_path):
         return
     expected = ipopt_objective(case.model, tmp_path)
     assert results.solution(0).objective["o0"]["Value"] == pytest.approx(expected, abs=1e-6)
+    if answers := os.environ.get("PYOMO_ANSWERS"):
+        if isinstance(case.model, IBlock):
+            case.model.load_solution(results.Solution)
+        else:
+            case.model.solutions.load_from(results)
+        case.results_file = Path(answers) / Path(case.results_file).name
+        is_right, difference = case.validate_current_solution(suffixes=case.test_suffixes)
+        assert is_right, difference
 
 
 NOT_APPLICABLE = {
