@@ -22,7 +22,7 @@ Report = Callable[[Point, float, Trial], None]
 
 _MOST_REJECTIONS = 500  # in a row; only a rule that never shrinks gets this far
 _NOISE = 100 * EPSILON  # the relative rounding error that any objective has
-LARGEST_RADIUS = 1e100
+_LARGEST_RADIUS = 1e100
 
 
 class TrustRegion:
@@ -87,8 +87,8 @@ class TrustRegion:
 
     def confirm(self, trial: Trial) -> bool:
         """A point without a gradient is rejected after all."""
-        if defined := self.box.is_defined(trial.point):
-            return defined
+        if self.box.is_defined(trial.point):
+            return True
         trial.accepted, trial.ratio, trial.actual_decrease = False, -math.inf, -math.inf
         return False
 
@@ -120,9 +120,8 @@ class TrustRegion:
                 return decrease
         if not self.box.is_defined(trial.point):
             return -math.inf
-        return (
-            -float((finite_gradient(trial.origin) + finite_gradient(trial.point)) @ trial.step) / 2
-        )
+        slopes = finite_gradient(trial.origin) + finite_gradient(trial.point)
+        return -float(slopes @ trial.step) / 2
 
     def look_ahead(self, trial: Trial, step: Step) -> Trial:
         """Values cost less than derivatives, so go further while the objective keeps falling."""
@@ -158,4 +157,4 @@ class TrustRegion:
 def checked_radius(radius: float) -> float:
     if not radius >= 0:
         raise ValueError(f"The radius rule returned {radius}; a radius must be a positive number.")
-    return min(max(float(radius), 1e-300), LARGEST_RADIUS)
+    return min(max(float(radius), 1e-300), _LARGEST_RADIUS)

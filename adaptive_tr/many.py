@@ -107,9 +107,7 @@ def multistart(
 
 
 def _starts(problem: Problem, count: int, seed: int) -> list[Vector]:
-    """The model's own start, then a Latin hypercube in the bounds, or around it where there are
-    none.
-    """
+    """The model's own start, then a Latin hypercube within the bounds, or else around it."""
     random, centre = np.random.default_rng(seed), clip(problem.start, problem.lower, problem.upper)
     reach = 5 * np.maximum(1.0, np.abs(centre))
     low = np.where(np.isfinite(problem.lower), problem.lower, centre - reach)

@@ -12,7 +12,7 @@ import numpy as np
 from adaptive_tr.arrays import Vector
 from adaptive_tr.evaluation import Point
 from adaptive_tr.options import Options
-from adaptive_tr.result import Iterate, Status, Stop
+from adaptive_tr.result import Iterate, Outcome, Status, Stop
 
 _HEADER = " iter        objective   inf_pr   inf_du   radius     step    ratio  evals  phase"
 _FEASIBLE = 1e-6  # points that violate less are compared by their objective
@@ -30,6 +30,9 @@ class Candidate:
     @property
     def rank(self) -> tuple[float, float]:
         return max(self.infeasibility, _FEASIBLE), self.point.objective
+
+
+Ending = tuple[Outcome, Candidate]
 
 
 class Monitor:

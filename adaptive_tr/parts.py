@@ -9,7 +9,7 @@ from typing import Any
 
 from adaptive_tr import acceptance, hessian, radius, subproblem
 from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY
-from adaptive_tr.linalg.matrices import DENSE_LIMIT
+from adaptive_tr.linalg.matrices import DENSE_LIMIT, SMALL
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.model import Model, Trial
 
@@ -103,7 +103,22 @@ def check_pairing(method: Method) -> None:
         )
 
 
-def check_for_constraints(method: Method) -> None:
+def without_second_derivatives(method: Method, size: int, note: Callable[[str], None]) -> Method:
+    if isinstance(method.hessian, hessian.ShiftedHessian):
+        note("The model has no second derivatives, so finite differences are used.")
+        shifted = dataclasses.replace(method.hessian, base=hessian.FiniteDifferences())
+        return dataclasses.replace(method, hessian=shifted)
+    note("The model has no second derivatives, so a quasi-Newton Hessian (BFGS) is used.")
+    memory = None if size <= SMALL else DEFAULT_MEMORY
+    return dataclasses.replace(method, hessian=hessian.BFGS(memory))
+
+
+def check_for_constraints(method: Method, constraints: Callable[[], str]) -> None:
+    if method.source:
+        raise ValueError(
+            f"Method {method.name!r} takes bounds but no general constraints, and the model "
+            f'has {constraints()}. Use the method "auto".'
+        )
     if method.radius.reads_model:
         usable = ", ".join(name for name, rule in NAMED["radius"].items() if not rule.reads_model)
         raise ValueError(
@@ -122,9 +137,7 @@ def check_for_constraints(method: Method) -> None:
 def fit_to_memory(
     method: Method, size: int, is_explicit: bool, note: Callable[[str], None]
 ) -> Method:
-    """Switch a method's dense Hessian that would not fit to limited memory; refuse the user's
-    own.
-    """
+    """A dense Hessian that would not fit becomes limited-memory, unless the user asked for it."""
     dense = method.hessian
     if not isinstance(dense, hessian.BFGS) or dense.memory or size <= DENSE_LIMIT:
         return method

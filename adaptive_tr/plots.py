@@ -45,7 +45,7 @@ def plot_profile(
     ranked = sorted(ratios, key=lambda method: np.log(np.minimum(ratios[method], 2 * end)).mean())
     count = 1 if len(ranked) <= len(_COLOURS) else math.ceil(len(ranked) / _LINES_PER_PANEL)
     columns = min(count, 2)
-    figure = _figure(2 + 4.5 * columns, 0.6 + 3.4 * math.ceil(count / columns))
+    figure = _figure(1 + 5.6 * columns, 0.6 + 3.4 * math.ceil(count / columns))
     panels = figure.subplots(
         math.ceil(count / columns), columns, sharex=True, sharey=True, squeeze=False
     ).ravel()
@@ -65,7 +65,7 @@ def plot_profile(
             )
             for k, method in enumerate(group)
         ]
-        panel.legend(lines, map(_plain, group), loc="lower right")
+        panel.legend(lines, map(_plain, group), loc="center left", bbox_to_anchor=(1, 0.5))
         panel.set_xscale("log", base=2)
         panel.xaxis.set_major_formatter("{x:g}")
         panel.set(xlim=(1, end), ylim=(0, 1.02))
@@ -78,9 +78,7 @@ def plot_profile(
 
 
 def plot_history(stats: Mapping[str, Any], path: str | Path | None = None) -> Any:
-    """One solve's objective, optimality and radius, from `solver.stats()`, as a Matplotlib
-    figure.
-    """
+    """A Matplotlib figure of one solve's objective, optimality and radius, from its `stats()`."""
     history, figure = stats["iterations"], _figure(7, 6.5)
     objective, errors, radius = figure.subplots(3, sharex=True)
     style = {"marker": "." if len(history["obj"]) <= 100 else "", "color": _COLOURS[0]}

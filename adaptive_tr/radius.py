@@ -145,9 +145,7 @@ class LambdaFunction(FactorRule):
 
 @dataclass
 class ZhaoRadius(RadiusRule):
-    """`accepted` after a good step; rejections in a row multiply Δ by shrink, shrink², and so
-    on.
-    """
+    """`accepted` after a good step; rejections in a row multiply Δ by shrink, shrink², ..."""
 
     accepted: Callable[[float], float] = RFunction().factor
     initial: float = 1.5

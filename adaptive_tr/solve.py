@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import time
 from collections.abc import Sequence
 from typing import TextIO
@@ -10,42 +9,31 @@ from typing import TextIO
 import numpy as np
 
 from adaptive_tr import diagnosis, parts
-from adaptive_tr.arrays import Vector, largest
+from adaptive_tr.arrays import Vector
 from adaptive_tr.constrained.driver import solve_constrained
-from adaptive_tr.creep import Creep, Creeping
-from adaptive_tr.evaluation import Evaluator, Point
-from adaptive_tr.hessian import BFGS, FiniteDifferences, ShiftedHessian
-from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY
+from adaptive_tr.evaluation import Evaluator
 from adaptive_tr.linalg.factorization import Stopwatch, factorization_time
-from adaptive_tr.linalg.matrices import SMALL
 from adaptive_tr.linalg.threads import blas_threads_for
-from adaptive_tr.loop import TrustRegion
-from adaptive_tr.methods import METHODS, Method
-from adaptive_tr.model import Trial
-from adaptive_tr.monitor import Candidate, Monitor
+from adaptive_tr.methods import Method
+from adaptive_tr.minimise import minimise
+from adaptive_tr.monitor import Candidate, Ending, Monitor
 from adaptive_tr.options import Options
 from adaptive_tr.presolve import Presolve
 from adaptive_tr.problem import Problem, listing
 from adaptive_tr.result import Outcome, Result, Status, Stop
-from adaptive_tr.start import defined_start
-from adaptive_tr.stopping import PaperStopping, SecondOrderStopping, Stopping
 
 
 def solve(
     problem: Problem, options: Options, streams: Sequence[TextIO] = (), started: float | None = None
 ) -> Result:
-    """Solve, logging to `streams`. `started` is the `perf_counter` reading that time counts
-    from.
-    """
+    """Solve, logging to `streams`. Time counts from the `perf_counter` reading `started`."""
     problem.validate()
     run = _Run(problem, options, streams, started)
     token = factorization_time.set(watch := Stopwatch())
+    size = problem.start.size + problem.constraint_lower.size
     try:
         # Overflow and NaN at trial points are expected, and each is handled where it arises.
-        with (
-            np.errstate(all="ignore"),
-            blas_threads_for(problem.start.size + problem.constraint_lower.size),
-        ):
+        with np.errstate(all="ignore"), blas_threads_for(size):
             outcome, answer = run.optimise()
             run.evaluator.counts.factorization_seconds = watch.seconds
             return run.result(outcome, answer)
@@ -64,7 +52,7 @@ class _Run:
         self.monitor = Monitor(options, problem.sense, streams, self.present)
         self.presolve = Presolve(problem, self.evaluator)
 
-    def optimise(self) -> tuple[Outcome, Candidate]:
+    def optimise(self) -> Ending:
         self.monitor.write(
             f"adaptive-tr, method {self.options.method.name}: {self.problem.start.size} variables, "
             f"{self.presolve.rows.size} general constraints"
@@ -72,9 +60,8 @@ class _Run:
         method = self.fitted_method()
         given = self.evaluator.at(self.presolve.start())
         try:
-            if self.presolve.rows.size:
-                return solve_constrained(self.presolve, method, given, self.monitor)
-            return self.minimise(method, given)
+            algorithm = solve_constrained if self.presolve.rows.size else minimise
+            return algorithm(self.presolve, method, given, self.monitor)
         except Stop as stop:
             outcome = stop.outcome
         except KeyboardInterrupt:
@@ -83,57 +70,14 @@ class _Run:
 
     def fitted_method(self) -> Method:
         method, size, note = self.options.method, self.problem.start.size, self.monitor.note
-        if method.source and (rows := self.presolve.rows).size:
-            raise ValueError(
-                f"Method {method.name!r} takes bounds but no general constraints, and the "
-                "model has "
-                f'{listing(rows, self.problem.names.constraint)}. Use the method "auto".'
+        if (rows := self.presolve.rows).size:
+            parts.check_for_constraints(
+                method, lambda: listing(rows, self.problem.names.constraint)
             )
-        if self.presolve.rows.size:
-            parts.check_for_constraints(method)
-        functions = self.problem.functions
-        if method.hessian.needs_second_derivatives and not self.evaluator.call(
-            functions.has_hessian
-        ):
-            if isinstance(method.hessian, ShiftedHessian):
-                note("The model has no second derivatives, so finite differences are used.")
-                hessian = dataclasses.replace(method.hessian, base=FiniteDifferences())
-                return dataclasses.replace(method, hessian=hessian)
-            note("The model has no second derivatives, so a quasi-Newton Hessian (BFGS) is used.")
-            return dataclasses.replace(
-                method, hessian=BFGS(None if size <= SMALL else DEFAULT_MEMORY)
-            )
+        has_hessian = self.problem.functions.has_hessian
+        if method.hessian.needs_second_derivatives and not self.evaluator.call(has_hessian):
+            return parts.without_second_derivatives(method, size, note)
         return parts.fit_to_memory(method, size, self.options.hessian is not None, note)
-
-    def minimise(self, method: Method, given: Point) -> tuple[Outcome, Candidate]:
-        box, monitor, names = self.presolve.box, self.monitor, self.problem.names
-        start = defined_start(given, box, box.is_defined, names, monitor.note)
-        if method.source and self.options.stopping == "paper":
-            stopping: Stopping = PaperStopping(method.source.test, start, box, names)
-        else:
-            kind = Stopping if method.source else SecondOrderStopping
-            stopping = kind(self.options.tol, start, box, names)
-
-        def report(point: Point, radius: float, trial: Trial | None = None) -> None:
-            step = (trial.step_norm, trial.ratio) if trial else ()
-            monitor.record(Candidate(point), largest(box.free_gradient(point)), radius, *step)
-            if creep:
-                creep.observe(loop.steps)
-
-        loop = TrustRegion(method, start, box, stopping)
-        creep = Creep() if method == METHODS["auto"] and box.is_bounded else None
-        report(start, loop.radius)
-        try:
-            outcome = loop.run(report, monitor.before_step)
-        except Creeping:
-            outcome, answer = solve_constrained(self.presolve, method, loop.point, monitor)
-            if outcome.status is not Status.STALLED:
-                return outcome, answer
-            creep, loop = None, TrustRegion(method, answer.point, box, stopping)
-            outcome = loop.run(report, monitor.before_step)
-        if outcome.status is Status.OPTIMAL or monitor.best is None:
-            return outcome, Candidate(loop.point)
-        return outcome, monitor.best
 
     def present(self, candidate: Candidate) -> tuple[Vector, Vector, Vector]:
         """The constraints' values and both kinds of multiplier, for the problem as it was posed."""

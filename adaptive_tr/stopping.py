@@ -114,9 +114,7 @@ class Stopping:
 
 
 class SecondOrderStopping(Stopping):
-    """The default method's test: Newton's step must be negligible too, and no curvature
-    negative.
-    """
+    """`auto`'s test: Newton's step must be negligible too, and no curvature negative."""
 
     def converged(self, steps: Steps, gradient: Vector) -> bool:
         if largest(gradient) > self.tol:

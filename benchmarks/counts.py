@@ -1,6 +1,4 @@
-"""Check the papers' methods against a table of step counts (columns method, problem, n,
-reading).
-"""
+"""Check the papers' methods against a CSV of step counts: method, problem, n, reading."""
 
 from __future__ import annotations
 

@@ -11,9 +11,7 @@ from benchmarks.large_models import Builder
 
 
 def congested_network(b: Builder, n: int) -> None:
-    """Route traffic along a ring with shortcuts: linear balances, capacities, and quartic
-    delays.
-    """
+    """Route traffic along a ring with shortcuts: linear balances, capacities, quartic delays."""
     k, rng = n // 2, np.random.default_rng(0)
     demand = rng.uniform(-1, 1, k)
     demand -= np.roll(demand, 3)
@@ -38,9 +36,7 @@ def vectorised_deblurring(n: int) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def oscillator_mpc(steps: int = 30) -> tuple[dict[str, Any], dict[str, Any], Any]:
-    """Van der Pol's oscillator by multiple shooting with RK4: the nlp, its bounds, and the
-    plant.
-    """
+    """Van der Pol's oscillator by multiple shooting with RK4: the nlp, its bounds, the plant."""
     state, push = ca.SX.sym("state", 2), ca.SX.sym("push")
 
     def rate(s: Any) -> Any:

@@ -77,9 +77,7 @@ def large(settings: argparse.Namespace) -> None:
 
 
 def _report(title: str, runs: dict[str, Run], limit: float) -> float:
-    """The speed-up over the first peer: NaN unless our objective is as good, a bound if it ran
-    out.
-    """
+    """The speed-up over the first peer: NaN if our objective is worse, a bound if it timed out."""
     ours, *peers = runs.values()
     if not ours.get("success"):
         print(f"{title}: FAILED: {ours.get('error') or ours['message']}", flush=True)

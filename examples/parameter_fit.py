@@ -1,6 +1,4 @@
-"""Fit Michaelis-Menten kinetics with substrate inhibition to rates, with bounds on the
-constants.
-"""
+"""Fit Michaelis-Menten kinetics with substrate inhibition, with bounds on the constants."""
 
 import casadi as ca
 import numpy as np

@@ -126,9 +126,7 @@ def sweep(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> list[many.Run]:
-    """One run for each scenario: a dict from the name of a mutable Param or fixed Var to its
-    value.
-    """
+    """One run for each scenario: a dict of values by the name of a mutable Param or fixed Var."""
     case = PyomoCase(model)
     case.translation  # noqa: B018 - a model that we refuse is the caller's error, not each run's
     return many.sweep(case, scenarios, options or {}, executor, progress)

@@ -85,6 +85,17 @@ def test_integrators_and_interpolants():
     assert float(solver(x0=1)["x"]) == pytest.approx(np.log(2)) and solver.stats()["success"]
 
 
+def test_an_integrator_that_fails_is_a_rejected_step():
+    state, rate = ca.MX.sym("state"), ca.MX.sym("rate")
+    quiet = {"disable_internal_warnings": True, "abstol": 1e-12, "reltol": 1e-12}
+    dae = {"x": state, "p": rate, "ode": rate * state**2}  # blows up for a rate of 1 or more
+    end = ca.integrator("flow", "cvodes", dae, 0, 1, quiet)(x0=1, p=rate)["xf"]
+    solver = nlpsol({"x": rate, "f": ca.sumsqr(ca.vertcat(end - 10, rate - 0.9))})
+    assert float(solver(x0=0)["x"]) == pytest.approx(0.9)
+    solver(x0=2)
+    assert solver.stats()["return_status"] == "Invalid_Number_Detected"
+
+
 class Square(ca.Callback):
     """(x − 2)², with a first derivative only."""
 

@@ -39,10 +39,10 @@ def test_gdpopt():
     m.x, m.y = pyo.Var(bounds=(-9, 9)), pyo.Var(bounds=(-99, 999))
     m.either = gdp.Disjunction(expr=[[m.x <= 1], [m.x >= 3], [m.x <= -5]])
     m.above = pyo.Constraint(expr=(m.x - 2.5) ** 2 <= m.y)
-    m.f = pyo.Objective(expr=m.y)
+    # HiGHS raises once every disjunct has been tried, so a fee rules the last one out.
+    m.f = pyo.Objective(expr=m.y + 500 * m.either.disjuncts[2].binary_indicator_var)
     solvers = {"nlp_solver": "adaptive_tr", "mip_solver": "appsi_highs"}
-    # Set covering tries every disjunct; after that, HiGHS would raise that none is left.
-    pyo.SolverFactory("gdpopt.loa").solve(m, iterlim=1, **solvers)
+    pyo.SolverFactory("gdpopt.loa").solve(m, init_algorithm="no_init", **solvers)
     assert m.f() == pytest.approx(0.25)
 
 

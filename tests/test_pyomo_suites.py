@@ -1,7 +1,6 @@
 """Pyomo's own two solver suites, run from the installed Pyomo."""
 
 import inspect
-import os
 import unittest
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.tests.solvers import test_solvers as newer
+from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.kernel.block import IBlock
 from pyomo.solvers.tests import models  # noqa: F401 - importing it registers them
 from pyomo.solvers.tests.models.base import all_models
@@ -24,7 +24,7 @@ CONTINUOUS = [
 
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_classic(name, tmp_path):
-    """Against Ipopt; and against Pyomo's own answers, if PYOMO_ANSWERS names their folder."""
+    """Pyomo does not ship its answers, so Ipopt and the optimality conditions judge."""
     case = all_models(name)()
     case.generate_model(["dual", "rc"])
     case.warmstart_model()
@@ -35,14 +35,18 @@ def test_classic(name, tmp_path):
         return
     expected = ipopt_objective(case.model, tmp_path)
     assert results.solution(0).objective["o0"]["Value"] == pytest.approx(expected, abs=1e-6)
-    if answers := os.environ.get("PYOMO_ANSWERS"):
-        if isinstance(case.model, IBlock):
-            case.model.load_solution(results.Solution)
-        else:
-            case.model.solutions.load_from(results)
-        case.results_file = Path(answers) / Path(case.results_file).name
-        is_right, difference = case.validate_current_solution(suffixes=case.test_suffixes)
-        assert is_right, difference
+    model = case.model
+    if isinstance(model, IBlock):
+        model.load_solution(results.Solution)
+    else:
+        model.solutions.load_from(results)
+    (objective,) = model.component_data_objects(pyo.Objective, active=True)
+    assert pyo.value(objective) == pytest.approx(expected, abs=1e-6)
+    if case.test_suffixes:
+        lagrangian = objective.expr - sum(dual * row.body for row, dual in model.dual.items())
+        for variable, cost in model.rc.items():
+            assert differentiate(lagrangian, wrt=variable) == pytest.approx(cost, abs=1e-7)
+            assert not variable.stale
 
 
 NOT_APPLICABLE = {

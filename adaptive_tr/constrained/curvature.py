@@ -20,6 +20,8 @@ from adaptive_tr.linalg.matrices import (
     SparseMatrix,
 )
 
+_FORMED_FROM_PRODUCTS = 2000  # variables, each of which costs one product at every step
+
 
 class Curvature:
     def __init__(self, form: Formulation) -> None:
@@ -110,7 +112,7 @@ def _in_units(matrix: SparseMatrix, units: Vector) -> SparseMatrix:
 def choose_curvature(hessian: Hessian, start: Values, note: Callable[[str], None]) -> Curvature:
     form = start.form
     if isinstance(hessian, ExactHessian):
-        if start.point.hessian.can_factor:
+        if form.n <= _FORMED_FROM_PRODUCTS or start.point.hessian.can_factor:
             return Curvature(form)
         note("The Hessian is too dense to store, so a limited-memory quasi-Newton one is used.")
         return _QuasiNewton(form, DEFAULT_MEMORY)

@@ -10,7 +10,7 @@ from adaptive_tr import diagnosis
 from adaptive_tr.arrays import largest
 from adaptive_tr.constrained.barrier import Barrier
 from adaptive_tr.constrained.curvature import choose_curvature
-from adaptive_tr.constrained.finish import Ending, Finish
+from adaptive_tr.constrained.finish import Finish
 from adaptive_tr.constrained.formulation import Formulation, Values, has_slopes
 from adaptive_tr.constrained.interior import InteriorPoint
 from adaptive_tr.constrained.kkt import forget_pivoting
@@ -20,7 +20,7 @@ from adaptive_tr.constrained.saddles import leave_flat_point, leave_saddle
 from adaptive_tr.evaluation import Point
 from adaptive_tr.methods import Method
 from adaptive_tr.model import Trial
-from adaptive_tr.monitor import Candidate, Monitor
+from adaptive_tr.monitor import Candidate, Ending, Monitor
 from adaptive_tr.presolve import Presolve
 from adaptive_tr.start import defined_start
 

@@ -1,6 +1,4 @@
-"""Accepts a step that improves the violation or the barrier objective (Wächter and Biegler
-2006).
-"""
+"""Wächter and Biegler's filter: a step must improve the violation or the barrier objective."""
 
 from __future__ import annotations
 

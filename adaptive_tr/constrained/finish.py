@@ -15,10 +15,8 @@ from adaptive_tr.constrained.interior import InteriorPoint
 from adaptive_tr.constrained.optimality import Errors, PrimalDual
 from adaptive_tr.evaluation import Point
 from adaptive_tr.model import Trial
-from adaptive_tr.monitor import Candidate, Monitor
+from adaptive_tr.monitor import Ending, Monitor
 from adaptive_tr.result import Outcome, Status
-
-Ending = tuple[Outcome, Candidate]
 
 _FIRST_TRY = 1e-5  # the error at which the active set is first guessed
 _ROUNDING_ALLOWANCE = 100  # times tol, once the error has stopped falling
@@ -118,9 +116,7 @@ class Finish:
         return max(self.errors.relative(interior.state, *interior.excesses), complementarity)
 
     def _on_bounds(self, state: PrimalDual, sides: Vector) -> PrimalDual:
-        """Zero the inactive multipliers, and put variables on their active bounds if that is
-        harmless.
-        """
+        """Zero inactive multipliers, and put variables on active bounds if that is harmless."""
         form, values = self.form, state.values
         w = np.where(sides < 0, form.box.lower, np.where(sides > 0, form.box.upper, state.w))
         if sides[: form.n].any() and (moved := form.at(w)).has_values:

@@ -63,9 +63,7 @@ class InteriorPoint:
         self.is_untested, self.short_steps, self.radius = True, 0, self.rule.initial
 
     def begin_at(self, values: Values, push: float, is_first: bool = False) -> None:
-        """`begin` at an interior x, with slacks `push` inside their bounds and estimated
-        multipliers.
-        """
+        """`begin` at an interior x, with estimated multipliers and slacks `push` inside."""
         w = self.with_slacks(values, push)
         gaps = self.barrier.gaps(w)
         sides = (

@@ -21,9 +21,7 @@ _ATTEMPTS = 5
 def restore(
     main: InteriorPoint, monitor: Monitor, is_enough: Callable[[Values], bool]
 ) -> tuple[Values, bool]:
-    """Reduce the violation until that `is_enough`. The flag says that it is locally least
-    instead.
-    """
+    """Reduce the violation until that `is_enough`. The flag says that it is locally least."""
     values, failures = main.state.values, 0
     while failures < _ATTEMPTS:
         search, steps = _elastic_search(main, values), 0

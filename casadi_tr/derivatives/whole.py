@@ -21,6 +21,7 @@ from casadi_tr.derivatives.tape import Tape, read_sx
 _ALWAYS_FITS = 500  # variables; beyond this, a dense Hessian costs too many sweeps to form
 _WIDE_COLUMN = 200
 _SAMPLED_COLUMNS = 32
+_EXPANDABLE = 3_000_000  # numbers in an MX graph's workspace; each becomes several SX nodes
 
 
 def _positions(sparsity: Any) -> tuple[Index, Index]:
@@ -129,6 +130,8 @@ class WholeFunctions(ModelFunctions):
     def _sx(self) -> tuple[Any, Any, Any, Any] | None:
         if self.kind is ca.SX:
             return self.x, self.p, self.f, self.g
+        if self.graph.sz_w() > _EXPANDABLE:
+            return None
         try:
             expanded = self.graph.expand()
         except RuntimeError:
@@ -189,10 +192,19 @@ class WholeFunctions(ModelFunctions):
 
     @built_on_demand
     def _residuals(self) -> Buffered | None:
-        if self.size > SMALL or self._user_hessian is not None or not self._sx:
+        if self.size > SMALL or self._user_hessian is not None:
             return None
-        x, p, f, _ = self._sx
-        if not (squares := split_squares(f, x)):
+        x, p, f = self.x, self.p, self.f
+        if self.kind is ca.SX:
+            squares = split_squares(f, x)
+        elif f.is_op(ca.OP_DOT) and ca.is_equal(f.dep(0), f.dep(1)):  # `sumsqr`
+            squares = ca.MX.ones(f.dep(0).numel()), ca.vec(f.dep(0))
+        elif self.graph.sz_w() <= _EXPANDABLE / 300 and self._sx:
+            x, p, f, _ = self._sx
+            squares = split_squares(f, x)
+        else:
+            return None
+        if not squares:
             return None
         jacobian = ca.jacobian(squares[1], x)
         if not ca.depends_on(jacobian, x):
