@@ -22,7 +22,7 @@ def as_ipopt():
     originals = [factory.get_class("ipopt") for factory in factories]
     pyomo_tr.register_as_ipopt()
     yield
-    NewerFactory.register("ipopt", "ipopt_v2")(originals[1])
+    NewerFactory.register("ipopt", "ipopt_v2", "Ipopt")(originals[1])
     pyo.SolverFactory.register("ipopt")(originals[0])
 
 

@@ -67,7 +67,7 @@ def undecorated(method):
 
 
 def newer_tests():
-    for suite in (newer.TestDualSignConvention, newer.TestSolvers, newer.TestLegacySolverInterface):
+    for suite in [suite for name, suite in vars(newer).items() if name.startswith("Test")]:
         copies = [
             method for name, method in vars(suite).items() if name.startswith("test_") and method
         ]
