@@ -48,11 +48,9 @@ def oscillator_mpc(steps: int = 30) -> tuple[dict[str, Any], dict[str, Any], Any
     plant = ca.Function(
         "plant", [state, push], [state + (k1 + 2 * k2 + 2 * k3 + rate(state + 0.1 * k3)) / 60]
     )
-    now, states, pushes = (
-        ca.SX.sym("now", 2),
-        ca.SX.sym("states", 2, steps),
-        ca.SX.sym("pushes", 1, steps),
-    )
+    now = ca.SX.sym("now", 2)
+    states = ca.SX.sym("states", 2, steps)
+    pushes = ca.SX.sym("pushes", 1, steps)
     gaps = plant.map(steps)(ca.horzcat(now, states[:, :-1]), pushes) - states
     x = ca.vec(ca.vertcat(pushes, states))
     bounds = {

@@ -64,10 +64,8 @@ def main() -> None:
             comparison = casadi_tr.compare(problems.mgh(), options=limits)
         else:
             paper, collection, costs = EXPERIMENTS[key]
-            title, names = (
-                paper.citation,
-                [name for name, method in METHODS.items() if method.source is paper],
-            )
+            title = paper.citation
+            names = [name for name, method in METHODS.items() if method.source is paper]
             own = {"stopping": "paper", "max_iter": paper.test.max_iter or limits["max_iter"]}
             comparison = casadi_tr.compare(collection(), names, options=limits | own)
         print(f"{title}, {len(comparison.problems)} problems")

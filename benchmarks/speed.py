@@ -170,10 +170,8 @@ def mpc(settings: argparse.Namespace) -> None:
                     seconds += (
                         time.perf_counter() - started if solver.stats()["success"] else math.inf
                     )
-                    state, guess = (
-                        plant(state, solution["x"][0]),
-                        {f"{key}0": solution[key] for key in carried},
-                    )
+                    state = plant(state, solution["x"][0])
+                    guess = {f"{key}0": solution[key] for key in carried}
                 times[label] = min(times[label], seconds)
         print(f"100 solves, warm-started with {', '.join(carried)}:")
         for label, seconds in times.items():
@@ -270,10 +268,8 @@ def memory(settings: argparse.Namespace) -> None:
     x = ca.SX.sym("x", 2)
     nlp = {"x": x, "f": ca.sumsqr(x - 1), "g": x[0] * x[1]}
     model = large_models.in_pyomo(large_models.rosenbrock_pairs, 2)
-    kept, classic = (
-        casadi_tr.nlpsol("solver", "adaptive_tr", nlp, QUIET),
-        pyo.SolverFactory("adaptive_tr"),
-    )
+    kept = casadi_tr.nlpsol("solver", "adaptive_tr", nlp, QUIET)
+    classic = pyo.SolverFactory("adaptive_tr")
     loops = {
         "one CasADi solver": lambda: kept(x0=[1.4, 1.4], lbg=2, ubg=2),
         "a new CasADi solver each time": lambda: casadi_tr.nlpsol(

@@ -42,10 +42,8 @@ class OptiSolution:
     def __init__(self, snapshot: Any) -> None:
         self.opti = snapshot
         self.value, self.stats = snapshot.value, snapshot.stats
-        self.value_variables, self.value_parameters = (
-            snapshot.value_variables,
-            snapshot.value_parameters,
-        )
+        self.value_variables = snapshot.value_variables
+        self.value_parameters = snapshot.value_parameters
 
     def __repr__(self) -> str:
         return repr(self.opti)
@@ -91,11 +89,9 @@ def _solve(opti: Any, state: _State, accepts_limits: bool) -> OptiSolution:
     runner, own_observer = solver.runner, solver.runner.observer
     inner.solve_prepare()
     # Opti exchanges values in the units of `set_linear_scale`; we solve the problem as stated.
-    x_scale, x_offset, g_scale = (
-        opti.x_linear_scale,
-        opti.x_linear_scale_offset,
-        opti.g_linear_scale,
-    )
+    x_scale = opti.x_linear_scale
+    x_offset = opti.x_linear_scale_offset
+    g_scale = opti.g_linear_scale
     dual_scale, scaled = opti.f_linear_scale / g_scale, inner.arg()
     arguments = {name: scaled[name] * g_scale for name in ("lbg", "ubg")}
     arguments |= {

@@ -115,10 +115,8 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
 def _deliver(solution: Solution, results: SolverResults, wanted: set[str], load: bool) -> None:
     translation, symbols, entry = solution.translation, SymbolMap(), PyomoSolution()
     model = translation.model
-    entry.status, entry.message = (
-        _ENDINGS[solution.result.outcome.status.name][1],
-        results.solver.message,
-    )
+    entry.status = _ENDINGS[solution.result.outcome.status.name][1]
+    entry.message = results.solver.message
 
     def add(
         table: dict[str, Any], prefix: str, items: list[Any], columns: dict[str, list[float]]

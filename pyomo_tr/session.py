@@ -75,10 +75,8 @@ class Session:
             and problem.multipliers is None
             and np.array_equal(problem.start, last.result.x)
         ):
-            problem.multipliers, problem.bound_multipliers = (
-                last.result.multipliers,
-                last.result.bound_multipliers,
-            )
+            problem.multipliers = last.result.multipliers
+            problem.bound_multipliers = last.result.bound_multipliers
         result = solve(problem, options, streams, started)
         self.translation, self.last = translation, Solution(translation, problem, result)
         if result.outcome.status is Status.UNDEFINED:

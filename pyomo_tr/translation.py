@@ -45,10 +45,8 @@ def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:
 def translate(model: Any, earlier: Translation | None = None) -> Translation:
     """`earlier` itself, if the model's structure has not changed since."""
     components.check_supported(model)
-    objective, constraints = (
-        components.active_objective(model),
-        components.active_constraints(model),
-    )
+    objective = components.active_objective(model)
+    constraints = components.active_constraints(model)
     if earlier and earlier.describes(model, objective, constraints):
         return earlier
     return Translation(model, objective, constraints)

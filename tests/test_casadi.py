@@ -35,10 +35,8 @@ def parametric(kind=ca.SX):
 @pytest.mark.parametrize("kind", [ca.SX, ca.MX])
 def test_every_output_agrees_with_ipopt(kind, expand):
     nlp = parametric(kind)
-    solver, peer = (
-        nlpsol(nlp, outer={"expand": expand}),
-        ca.nlpsol("peer", "ipopt", nlp, QUIET_IPOPT),
-    )
+    solver = nlpsol(nlp, outer={"expand": expand})
+    peer = ca.nlpsol("peer", "ipopt", nlp, QUIET_IPOPT)
     assert isinstance(solver, ca.Function)
     assert (solver.name_in(), solver.name_out()) == (peer.name_in(), peer.name_out())
     for found in (solver(**ARGUMENTS), solver.call(ARGUMENTS)):

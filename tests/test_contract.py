@@ -15,10 +15,8 @@ def bowl(x, math):
 
 
 def test_solves_under_its_own_name_and_as_an_option(solve, method):
-    named, chosen = (
-        solve(bowl, [0, 0, 0], plugin=f"adaptive_tr.{method}"),
-        solve(bowl, [0, 0, 0], method=method.upper()),
-    )
+    named = solve(bowl, [0, 0, 0], plugin=f"adaptive_tr.{method}")
+    chosen = solve(bowl, [0, 0, 0], method=method.upper())
     assert named.success and named.method == method
     assert named.x == pytest.approx([np.log(2), 1, -1], abs=1e-7)
     assert named.iterations == chosen.iterations

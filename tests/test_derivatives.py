@@ -125,11 +125,9 @@ MODELS = {
 def test_shapes_agree_with_the_whole_graph(name):
     rng, symbols = np.random.default_rng(0), ca.SX.sym("x", 500)
     f, g = MODELS[name](symbols)
-    x, multipliers, side = (
-        rng.standard_normal(500),
-        rng.standard_normal(g.numel()),
-        rng.standard_normal(500),
-    )
+    x = rng.standard_normal(500)
+    multipliers = rng.standard_normal(g.numel())
+    side = rng.standard_normal(500)
     whole = WholeFunctions(symbols, ca.SX(0, 1), f, g)
     shapes = by_shape(whole.tape)
     assert np.allclose(np.hstack(shapes.values(x)), np.hstack(whole.values(x)))

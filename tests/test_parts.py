@@ -88,10 +88,8 @@ def test_the_exact_step_meets_more_and_sorensens_conditions(size, is_hard_case):
     "name", ["bfgs", "lbfgs", "mbfgs", "lmbfgs", "conic", "lconic", "biglari", "wei"]
 )
 def test_updates_keep_the_secant_equation_and_definiteness(name):
-    rng, part = (
-        np.random.default_rng(0),
-        type(parts.NAMED["hessian"][name])(**vars(parts.NAMED["hessian"][name])),
-    )
+    rng = np.random.default_rng(0)
+    part = type(parts.NAMED["hessian"][name])(**vars(parts.NAMED["hessian"][name]))
     root = rng.standard_normal((5, 5))
     truth = root @ root.T + np.eye(5)
 

@@ -30,10 +30,8 @@ class Planted:
         self.lam_x = np.r_[rng.choice([-1, 1]) * rng.uniform(0.5, 2), np.zeros(n - 1)]
         self.lower, self.upper = self.x - (self.lam_x >= 0) * 2, self.x + (self.lam_x <= 0) * 3
         self.normals, self.lam_g = rng.standard_normal((m, n)), rng.uniform(0.5, 2, m)
-        self.mixing, self.slope = (
-            rng.standard_normal((n, n)) / 2,
-            -self.lam_x - self.lam_g @ self.normals,
-        )
+        self.mixing = rng.standard_normal((n, n)) / 2
+        self.slope = -self.lam_x - self.lam_g @ self.normals
 
     def define(self, x, math):
         def dot(weights):

@@ -155,10 +155,8 @@ def test_suffixes_warm_start():
 
 def test_scaling_factors_change_the_steps_but_not_the_answer():
     m, plain, solver = build_pyomo(*HS71), build_pyomo(*HS71), pyo.SolverFactory("adaptive_tr")
-    m.scaling_factor, m.dual = (
-        pyo.Suffix(direction=pyo.Suffix.EXPORT),
-        pyo.Suffix(direction=pyo.Suffix.IMPORT),
-    )
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     m.scaling_factor.update([(m.f, 0.01), (m.g[1], 30), (m.x[2], 0.1)])
     solver.solve(plain)
     steps = solver.stats()["iterations"]["obj"]

@@ -26,11 +26,9 @@ def build():
 
 
 def edit(m, rng):
-    variable, number, row = (
-        m.x[rng.randrange(4)],
-        rng.uniform(0.5, 1.5),
-        m.c[rng.randint(1, len(m.c))],
-    )
+    variable = m.x[rng.randrange(4)]
+    number = rng.uniform(0.5, 1.5)
+    row = m.c[rng.randint(1, len(m.c))]
     rng.choice(
         [
             lambda: m.p[rng.randrange(4)].set_value(number),

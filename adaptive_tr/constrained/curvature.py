@@ -88,10 +88,8 @@ class _QuasiNewton(Curvature):
             : step.size
         ]
         if self.is_fresh and not self.memory and step @ change > 0:
-            self.secants, self.is_fresh = (
-                DenseSecants(step.size, (step @ change) / (step @ step)),
-                False,
-            )
+            self.secants = DenseSecants(step.size, (step @ change) / (step @ step))
+            self.is_fresh = False
         image = self.secants.matrix().dot(step)
         # The Lagrangian need not be convex, so Powell's damping keeps the update definite.
         if step @ change < 0.2 * (step @ image):

@@ -53,6 +53,11 @@ class Directions:
         share = min(share, radius / length) if length else share
         return Direction(step, multiplier_step, share, share * length, restores)
 
+    @property
+    def are_contradictory(self) -> bool:
+        """Whether the linearised constraints conflict, so that no step reduces their violation."""
+        return self.solves < 1e-3
+
     def within(self, radius: float) -> Direction:
         # Near the last step, bending the path gains less than a factorization costs.
         if self.bends_left and radius < 0.7 * self.latest.length:

@@ -13,6 +13,7 @@ from adaptive_tr.constrained.curvature import choose_curvature
 from adaptive_tr.constrained.finish import Finish
 from adaptive_tr.constrained.formulation import Formulation, Values, has_slopes
 from adaptive_tr.constrained.interior import InteriorPoint
+from adaptive_tr.constrained.iteration import iterate
 from adaptive_tr.constrained.kkt import forget_pivoting
 from adaptive_tr.constrained.optimality import Errors
 from adaptive_tr.constrained.restoration import restore
@@ -51,9 +52,9 @@ def solve_constrained(presolve: Presolve, method: Method, given: Point, monitor:
     start = defined_start(
         start, box, lambda point: has_slopes(point, box), presolve.problem.names, monitor.note
     )
-    return _BarrierSolve(
-        finish if finish and start is given else prepare(start), method, start
-    ).run()
+    if not finish or start is not given:
+        finish = prepare(start)
+    return _BarrierSolve(finish, method, start).run()
 
 
 class _BarrierSolve:
@@ -78,7 +79,7 @@ class _BarrierSolve:
                     return finish.success(solution, interior.radius)
             else:
                 self.monitor.before_step()
-                trial = None if finish.has_given_up else interior.step(leave_saddle)
+                trial = None if finish.has_given_up else iterate(interior)
             if trial:
                 finish.record(interior.state, interior.radius, trial, f"mu {interior.mu:.0e}")
             elif solution := finish.in_interior(interior, is_stuck=True):
@@ -106,9 +107,8 @@ class _BarrierSolve:
             return None
         values = self.interior.state.values
         terms = abs(values.jacobian).dot(np.abs(point.x / self.form.units))
-        if (
-            np.abs(values.violations) * self.form.row_weights <= 1e-6 * np.maximum(1.0, terms)
-        ).all():
+        allowed = 1e-6 * np.maximum(1.0, terms) / self.form.row_weights
+        if (np.abs(values.violations) <= allowed).all():
             return outcome, Candidate(point, largest(values.violations))
         # Running off says nothing about a model until it is known to be feasible.
         self.restarts, self.runaway.steps_far_out = self.restarts + 1, 0
@@ -127,42 +127,40 @@ class _BarrierSolve:
             interior.mu = min(_FIRST_MU, max(1e3 * interior.mu, 1e-6))
             self.resume(values, min(_PUSH, interior.mu))
             return None
+        return self.regain_feasibility(values)
+
+    def regain_feasibility(self, values: Values) -> Ending | None:
         # Each restoration must beat the last, so that there cannot be a cycle.
         target = self.restored_to = 0.1 * min(values.total_violation, self.restored_to)
-        values, is_least = restore(
-            interior,
-            self.monitor,
-            lambda at: at.total_violation <= target or errors.is_feasible(at),
-        )
-        if (
-            values.total_violation > target
-            and largest(values.violations) > self.monitor.options.constr_viol_tol
-        ):
-            outcome = diagnosis.infeasible(
-                values.point, values.violations, self.form.rows, self.form.names, is_least
-            )
-            return outcome, Candidate(values.point, largest(values.violations))
-        self.restarts += values.total_violation > target and not errors.is_feasible(values)
+
+        def is_enough(at: Values) -> bool:
+            return at.total_violation <= target or self.errors.is_feasible(at)
+
+        values, is_least = restore(self.interior, self.monitor, is_enough)
+        if not is_enough(values):
+            point, violations, form = values.point, values.violations, self.form
+            if self.best.infeasibility > self.monitor.options.constr_viol_tol:
+                outcome = diagnosis.infeasible(point, violations, form.rows, form.names, is_least)
+                return outcome, Candidate(point, largest(violations))
+            # An earlier point was feasible, so it is only this region that is not.
+            values, self.restarts = Values(form, self.best.point), self.restarts + 1
+            self.restored_to = math.inf
         self.resume(values, min(_PUSH, max(0.01 * target, 1e-9)))
         return self.stall() if self.restarts > _RESTARTS else None
 
     def resume(self, values: Values, push: float) -> None:
-        form = self.form
-        inside = form.variable_box.interior(values.point.x, push)
-        if (
-            not np.array_equal(inside, values.point.x)
-            and (moved := form.at(inside / form.units)).is_defined
-        ):
-            values = moved
+        inside = self.form.variable_box.interior(values.point.x, push)
+        if not np.array_equal(inside, values.point.x):
+            moved = self.form.at(inside / self.form.units)
+            values = moved if moved.is_defined else values
         self.interior.begin_at(values, max(push, min(_PUSH, self.interior.mu)))
         self.finish.reset()
 
     def stall(self) -> Ending:
-        refused, point = self.interior.refused, self.interior.state.values.point
-        error = self.finish.interior_error(self.interior)
-        return diagnosis.stall(
-            point, self.start, refused.point if refused else None, error, self.form.names
-        ), self.best
+        interior, error = self.interior, self.finish.interior_error(self.interior)
+        point, refused = interior.state.values.point, interior.refused
+        beyond = refused.point if refused else None
+        return diagnosis.stall(point, self.start, beyond, error, self.form.names), self.best
 
     @property
     def best(self) -> Candidate:

@@ -33,12 +33,10 @@ class Solution:
 
 class Finish:
     def __init__(self, errors: Errors, curvature: Curvature, monitor: Monitor) -> None:
-        self.form, self.errors, self.curvature, self.monitor = (
-            errors.form,
-            errors,
-            curvature,
-            monitor,
-        )
+        self.form = errors.form
+        self.errors = errors
+        self.curvature = curvature
+        self.monitor = monitor
         self.newton = ActiveSetNewton(errors, curvature)
         self.reset()
 

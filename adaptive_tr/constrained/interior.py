@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,10 +24,8 @@ from adaptive_tr.radius import RadiusRule
 
 _CORRECTIONS = 4
 _PLAUSIBLE_MULTIPLIER = 1e3
-_SHORT, _SHORT_STEPS = (
-    1e-3,
-    10,
-)  # a share of Newton's step, and how many such steps may follow each other
+_SHORT = 1e-3  # a share of Newton's step
+_SHORT_STEPS = 10  # how many of those may follow each other; five times as many when feasible
 _MOST_REJECTIONS = 200
 _NOISY_VIOLATION = 1e-8
 
@@ -46,12 +43,10 @@ class InteriorPoint:
     def __init__(
         self, curvature: Curvature, barrier: Barrier, rule: RadiusRule, mu: float, least_mu: float
     ) -> None:
-        self.form, self.curvature, self.barrier, self.rule = (
-            curvature.form,
-            curvature,
-            barrier,
-            copy.copy(rule),
-        )
+        self.form = curvature.form
+        self.curvature = curvature
+        self.barrier = barrier
+        self.rule = copy.copy(rule)
         self.regularisation = Regularisation(self.form.elasticity)
         self.mu, self.least_mu, self.radius = mu, least_mu, rule.initial
         self.refused: Values | None = None
@@ -74,29 +69,8 @@ class InteriorPoint:
 
     def with_slacks(self, values: Values, push: float) -> Vector:
         x = values.point.x / self.form.units
-        return np.concatenate(
-            [x, self.barrier.box.interior(np.concatenate([x, values.constraints]), push)[x.size :]]
-        )
-
-    def step(
-        self, leave_saddle: Callable[[InteriorPoint, Directions], Trial | None]
-    ) -> Trial | None:
-        """One iteration; None if no step is acceptable, or if steps have long been too short."""
-        was_centred = self.is_centred()
-        while self.mu > self.least_mu and self.is_centred():
-            self.lower_mu()
-        if self.short_steps >= (_SHORT_STEPS if self.is_infeasible else 5 * _SHORT_STEPS) or not (
-            directions := self.directions
-        ):
-            return None
-        if was_centred and (trial := leave_saddle(self, directions)):
-            return trial
-        if self.is_infeasible and directions.newton.restores < _SHORT:
-            return None  # the linearised constraints contradict each other
-        if self.is_negligible(directions.newton.step) and self.mu > self.least_mu:
-            self.lower_mu()
-            return self.step(leave_saddle)
-        return self.search(directions)
+        inside = self.barrier.box.interior(np.concatenate([x, values.constraints]), push)
+        return np.concatenate([x, inside[x.size :]])
 
     def search(self, directions: Directions) -> Trial | None:
         """Shrink the region until the filter accepts a step, and take it."""
@@ -107,10 +81,8 @@ class InteriorPoint:
         for rejections in range(_MOST_REJECTIONS):
             attempt = self.attempt(direction := directions.within(self.radius))
             accepted = self.accepts(attempt, direction)
-            if (
-                not (accepted or rejections)
-                and self.merit.violation <= attempt.merit.violation < math.inf
-            ):
+            is_less_feasible = self.merit.violation <= attempt.merit.violation < math.inf
+            if is_less_feasible and not accepted and not rejections:
                 attempt, accepted = self.correct(directions, attempt)
             trial = self.as_trial(attempt, direction, accepted)
             self.radius = checked_radius(self.rule.update(trial, model))
@@ -120,9 +92,8 @@ class InteriorPoint:
                 self.take(attempt)
                 return trial
             self.refused, self.is_untested = attempt.values, False
-            if (self.is_infeasible and progress < _SHORT**2) or self.is_negligible(
-                direction.share * direction.step
-            ):
+            needs_restoration = self.is_infeasible and progress < _SHORT**2
+            if needs_restoration or self.is_negligible(direction.share * direction.step):
                 break
         return None
 
@@ -139,10 +110,8 @@ class InteriorPoint:
 
     def attempt(self, direction: Direction) -> Attempt:
         w = self.barrier.box.project(self.state.w + direction.share * direction.step)
-        multipliers, values = (
-            self.state.multipliers + direction.share * direction.multiplier_step,
-            self.form.at(w),
-        )
+        multipliers = self.state.multipliers + direction.share * direction.multiplier_step
+        values = self.form.at(w)
         return Attempt(direction, w, multipliers, values, self.merit_at(w, multipliers, values))
 
     def accepts(self, attempt: Attempt, direction: Direction) -> bool:
@@ -256,6 +225,10 @@ class InteriorPoint:
     @property
     def is_infeasible(self) -> bool:
         return self.merit.violation > self.filter.small
+
+    @property
+    def is_crawling(self) -> bool:
+        return self.short_steps >= _SHORT_STEPS * (1 if self.is_infeasible else 5)
 
     def is_negligible(self, step: Vector) -> bool:
         return largest(step / np.maximum(1e-4, np.abs(self.state.w))) < 10 * EPSILON

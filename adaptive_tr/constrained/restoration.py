@@ -10,6 +10,7 @@ import numpy as np
 from adaptive_tr.arrays import largest
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.interior import InteriorPoint
+from adaptive_tr.constrained.iteration import iterate
 from adaptive_tr.constrained.saddles import leave_saddle
 from adaptive_tr.monitor import Candidate, Monitor
 from adaptive_tr.radius import AdaptiveRadius
@@ -30,19 +31,15 @@ def restore(
             error = search.barrier_error(0.0) / size if search.mu <= search.least_mu else math.inf
             monitor.before_step()
             trial = (
-                leave_saddle(search, search.directions)
-                if error <= _STATIONARY
-                else search.step(leave_saddle)
+                leave_saddle(search, search.directions) if error <= _STATIONARY else iterate(search)
             )
             if not trial and error <= 1e3 * _STATIONARY:
                 return values, True
             if not trial:
                 break
             values, steps = Values(main.form, trial.point), steps + 1
-            candidate, slope = (
-                Candidate(trial.point, largest(values.violations)),
-                largest(search.state.imbalance),
-            )
+            candidate = Candidate(trial.point, largest(values.violations))
+            slope = largest(search.state.imbalance)
             monitor.record(
                 candidate, slope, search.radius, trial.step_norm, trial.ratio, "restoring"
             )

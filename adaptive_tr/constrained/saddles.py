@@ -75,10 +75,8 @@ def _descend(
 ) -> Trial | None:
     """Take the first of these steps that lowers the Lagrangian by half of what it should."""
     form, state, (step, multiplier_step, curvature) = interior.form, interior.state, found
-    size, multiplier_step = (
-        max(1.0, largest(state.w[: form.n])),
-        multiplier_step * bool(form.elasticity),
-    )
+    size = max(1.0, largest(state.w[: form.n]))
+    multiplier_step = multiplier_step * bool(form.elasticity)
     noise = 100 * EPSILON * abs(interior.merit.objective)
     for length in lengths:
         direction = directions.inside(length * size * step, length * size * multiplier_step)
@@ -98,10 +96,8 @@ def _descend(
             and attempt.values.is_defined
         ):
             interior.take(attempt)
-            interior.filter.entries, interior.radius = (
-                [],
-                max(interior.radius, 4 * direction.length),
-            )
+            interior.filter.entries = []
+            interior.radius = max(interior.radius, 4 * direction.length)
             points = state.values.point, attempt.values.point
             return Trial(
                 *points,

@@ -38,10 +38,8 @@ class Values:
         self.weights = _joined([group.weights for group in block.groups])
 
     def __call__(self, z: Vector) -> Vector:
-        terms, size = (
-            self.weights * _joined([kernel(z) for kernel in self.kernels]),
-            self.block.offsets.size,
-        )
+        terms = self.weights * _joined([kernel(z) for kernel in self.kernels])
+        size = self.block.offsets.size
         # Pairwise summation keeps a long objective's rounding error small.
         total = terms.sum() if size == 1 else sum_by(self.rows, terms, size)
         return self.block.offsets + self.linear @ z + total
@@ -52,11 +50,9 @@ class Jacobian:
 
     def __init__(self, block: Block, first: int, end: int) -> None:
         linear = (block.linear_columns >= first) & (block.linear_columns < end)
-        rows, columns, self.kernels = (
-            [block.linear_rows[linear]],
-            [block.linear_columns[linear]],
-            [],
-        )
+        rows = [block.linear_rows[linear]]
+        columns = [block.linear_columns[linear]]
+        self.kernels = []
         for group in block.groups:
             symbols, places = _leaves(group, first, end)
             if symbols.numel():
