@@ -239,7 +239,8 @@ class InteriorPoint:
         count = self.sides.size + multipliers.size
         scale = max(1.0, (self.sides.sum() + np.abs(multipliers).sum()) / (100 * count or 1))
         products = np.abs(self.gaps * self.sides - mu) - 4 * self.barrier.least_gaps * self.sides
-        return max(largest(dual) / scale, largest(primal), float(products.max(initial=0.0)) / scale)
+        # Unlike them we do not scale the products: large multipliers would let μ fall too early.
+        return max(largest(dual) / scale, largest(primal), float(products.max(initial=0.0)))
 
     def is_centred(self) -> bool:
         return self.barrier_error(self.mu) <= 10 * self.mu
