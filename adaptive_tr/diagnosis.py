@@ -29,14 +29,17 @@ class Runaway:
         # Rounding can stop the iterates well short of any fixed threshold.
         is_gone = is_stuck or self.steps_far_out > _STEPS_FAR_OUT or size > _RUNAWAY
         if (self.steps_far_out and is_gone) or (has_fallen and point.objective < _BOTTOMLESS):
-            return unbounded(point.x, np.abs(point.x - self.start.x), self.names)
+            return unbounded(point, np.abs(point.x - self.start.x), self.names)
         return None
 
 
-def unbounded(x: Vector, travel: Vector, names: Names) -> Outcome:
-    order = np.argsort(-travel, kind="stable")
-    runaway = order[travel[order] >= 1e-6 * travel.max()]
-    which = listing(runaway, lambda k: f"{names.variable(k)} = {x[k]:.3g}")
+def unbounded(point: Point, travel: Vector, names: Names) -> Outcome:
+    # A constraint can drag other variables much further than those that the objective rewards.
+    rewarded = np.where(point.gradient != 0, travel, 0.0)
+    leads = rewarded > 0.5 * rewarded.max()
+    order = np.lexsort((-travel, ~leads))
+    runaway = order[(leads | (travel >= 1e-6 * travel.max()))[order]]
+    which = listing(runaway, lambda k: f"{names.variable(k)} = {point.x[k]:.3g}")
     return Outcome(
         Status.UNBOUNDED,
         f"Unbounded: the objective keeps improving as these variables run away: {which}. "
@@ -66,9 +69,9 @@ def stall(point: Point, start: Point, refused: Point | None, error: float, names
     if point.objective < -1e15 * max(
         1.0, abs(start.objective)
     ):  # it fell until rounding stopped it
-        return unbounded(point.x, np.abs(point.x - start.x), names)
+        return unbounded(point, np.abs(point.x - start.x), names)
     if refused and refused.objective == -math.inf:
-        return unbounded(point.x, np.abs(refused.x - point.x), names)
+        return unbounded(point, np.abs(refused.x - point.x), names)
     advice = kink_advice(point, names)
     if refused and (cause := undefined(refused, names)):
         advice = (

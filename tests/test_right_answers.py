@@ -1,8 +1,13 @@
 """Problems on which solvers claim a false optimum, each with and without a constraint."""
 
+import casadi as ca
 import numpy as np
 import pytest
 
+from adaptive_tr import diagnosis
+from adaptive_tr.evaluation import Evaluator
+from adaptive_tr.problem import Names
+from casadi_tr.derivatives import from_expressions
 from tests.helpers import INF, rosenbrock
 
 both_loops = pytest.mark.parametrize("is_constrained", [False, True])
@@ -100,6 +105,15 @@ def test_a_constraints_unit_does_not_matter(solve, factor):
 def test_an_objective_without_a_floor_is_unbounded(solve, define, x0, lower):
     found = solve(define, x0, lower)
     assert found.return_status == "Diverging_Iterates" and "x[0]" in found.message
+
+
+def test_an_unbounded_objective_names_its_own_variable_first():
+    x = ca.SX.sym("x", 8)
+    point = Evaluator(from_expressions(x, ca.SX(0, 1), -x[6], x[6] ** 2 - x[7])).at(
+        np.array([4.6e18] * 6 + [2.2e9, 0.5])
+    )
+    message = diagnosis.unbounded(point, point.x, Names()).message
+    assert "away: x[6] = 2.2e+09, x[0] = 4.6e+18" in message and "and 2 more" in message
 
 
 @both_loops
