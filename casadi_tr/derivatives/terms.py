@@ -226,7 +226,8 @@ class _Collector:
         return self._symbol(np.arange(self.length - values.size, self.length))
 
     def _symbol(self, columns: Index) -> Any:
-        self.symbols.append(ca.SX.sym("z"))
+        # CasADi's `cse` takes symbols of one name for one symbol.
+        self.symbols.append(ca.SX.sym(f"z{len(self.symbols)}"))
         self.columns.append(columns)
         return self.symbols[-1]
 
