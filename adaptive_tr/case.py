@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 from adaptive_tr.arrays import Vector
@@ -14,8 +15,8 @@ class Case(ABC):
     """It can be pickled, and translates its model once. The user's model is never changed."""
 
     @abstractmethod
-    def problem(self, scenario: Any = None) -> Problem:
-        """The problem with the data of a scenario that `encode` has returned."""
+    def problem(self, scenario: Any = None) -> AbstractContextManager[Problem]:
+        """The problem, while the model has the data of a scenario that `encode` has returned."""
 
     @abstractmethod
     def encode(self, scenario: Mapping[Any, Any]) -> Any:

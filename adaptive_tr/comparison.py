@@ -189,8 +189,9 @@ def compare(
 
 
 def _row(name: str, label: str, case: Case, options: Options) -> Row:
-    problem, started = case.problem(), time.perf_counter()
-    result = solve(problem, options)
+    with case.problem() as problem:
+        started = time.perf_counter()
+        result = solve(problem, options)
     if result.outcome.status is Status.INTERRUPTED and not options.callback:
         raise KeyboardInterrupt
     counts, outcome = result.counts, result.outcome

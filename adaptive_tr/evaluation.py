@@ -33,9 +33,11 @@ class Evaluator:
         return answer
 
     def at(self, x: Vector) -> Point:
-        # The start is always evaluated, so that there is a point to return.
-        if self.counts.objective:
-            self.check_time()
+        self.check_time()
+        return self.start_at(x)
+
+    def start_at(self, x: Vector) -> Point:
+        """Even when out of time, so that there is a point to return."""
         self.counts.objective += 1
         return Point(self, x, *self.call(self.functions.values, x))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 import pickle
 import threading
 import uuid
@@ -55,6 +54,8 @@ class Multistart:
 class _Task:
     scenario: Any = None
     start: Vector | None = None
+    # Dask takes calls with equal arguments for one call.
+    label: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
 def sweep(
@@ -83,8 +84,8 @@ def multistart(
 ) -> Multistart:
     if not isinstance(starts, (int, np.integer)) or starts < 1:
         raise ValueError(f"starts must be a whole number, 1 or more, not {starts!r}.")
-    problem = case.problem()
-    problem.validate()
+    with case.problem() as problem:
+        problem.validate()
     runs = _run_all(
         case, [_Task(start=x) for x in _starts(problem, starts, seed)], options, executor, progress
     )
@@ -125,7 +126,8 @@ def _run_all(
     progress: bool,
 ) -> list[Run]:
     parse_options(options)  # a bad option is the caller's error, not each run's
-    job, cores = (uuid.uuid4().hex, pickle.dumps(case), dict(options)), os.cpu_count() or 1
+    # loky counts only the cores that this process may use.
+    job, cores = (uuid.uuid4().hex, pickle.dumps(case), dict(options)), loky.cpu_count()
     size = max(1, len(tasks) // (_BATCHES_PER_CORE * cores))
     runs: dict[int, Run] = {}
 
@@ -182,10 +184,10 @@ def _run_batch(
 
 def _run(case: Case, options: dict[str, Any], task: _Task) -> Run:
     try:
-        problem = case.problem(task.scenario)
-        if task.start is not None:
-            problem.start, problem.multipliers = task.start, None
-        result = solve(problem, parse_options(options))
+        with case.problem(task.scenario) as problem:
+            if task.start is not None:
+                problem.start, problem.multipliers = task.start, None
+            result = solve(problem, parse_options(options))
     except Exception as error:
         return _failed(error)
     outcome, objective = result.outcome, problem.sense * result.objective

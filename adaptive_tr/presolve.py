@@ -15,7 +15,8 @@ _SMALL_MODEL = 2000
 class Presolve:
     """`box` and the constraints `rows` together are the problem's feasible set."""
 
-    def __init__(self, problem: Problem, evaluator: Evaluator) -> None:
+    def __init__(self, problem: Problem, evaluator: Evaluator, kept: Index | None = None) -> None:
+        """The rows `kept` stay constraints, whatever they look like."""
         self.problem = problem
         lower, upper = problem.lower.copy(), problem.upper.copy()
         general = np.isfinite(problem.constraint_lower) | np.isfinite(problem.constraint_upper)
@@ -24,6 +25,9 @@ class Presolve:
         self.slopes = np.zeros(general.size)
         if general.any():
             rows, slopes, offsets = evaluator.call(problem.functions.simple_rows)
+            if kept is not None:
+                is_free = ~np.isin(rows, kept)
+                rows, slopes, offsets = rows[is_free], slopes[is_free], offsets[is_free]
             if rows.size:
                 general[self._absorb(rows, slopes, offsets, lower, upper)] = False
         self.box, self.rows = Box(lower, upper), np.flatnonzero(general)

@@ -72,6 +72,10 @@ class Functions(ABC):
         """The Hessian of f without the curvature of its residuals, if f is a sum of squares."""
         return None
 
+    def plain(self) -> Functions:
+        """The same model on the evaluator that rearranges least; these, if there is no other."""
+        return self
+
     def explain_undefined(self, x: Vector, output: int, names: Names) -> str:
         """The operation that has no value or derivative, as in `log(-2.44) at x = -1.2`."""
         return ""
@@ -79,6 +83,18 @@ class Functions(ABC):
     def kinks(self, x: Vector) -> list[tuple[int, str]]:
         """The outputs with a nonsmooth operation, with its name; those nearest a kink first."""
         return []
+
+
+class Original(ABC):
+    """The model as the user wrote it, evaluated by a route that shares nothing with `Functions`."""
+
+    @abstractmethod
+    def values(self, x: Vector) -> Vector:
+        """The objective, then the constraints."""
+
+    def closer_look(self, x: Vector, outputs: Index) -> tuple[Vector, Vector]:
+        """The last word on some of `values`, and how far rounding may have moved each."""
+        return self.values(x)[outputs], np.zeros(outputs.size)
 
 
 @dataclass
@@ -102,6 +118,7 @@ class Problem:
     objective_scale: float = np.nan
     variable_scales: Vector | None = None
     constraint_scales: Vector | None = None
+    original: Original | None = None  # gives the second opinion on a solution
 
     def validate(self) -> None:
         _check_bounds(self.lower, self.upper, self.names.variable)

@@ -59,6 +59,7 @@ class Counts:
     evaluation_seconds: float = 0.0
     derivative_setup_seconds: float = 0.0
     factorization_seconds: float = 0.0
+    second_opinion_seconds: float = 0.0
 
 
 @dataclass
@@ -96,5 +97,6 @@ class Result:
             "t_wall_derivative_setup": self.counts.derivative_setup_seconds,
             "t_wall_evaluation": self.counts.evaluation_seconds,
             "t_wall_factorization": self.counts.factorization_seconds,
+            "t_wall_second_opinion": self.counts.second_opinion_seconds,
             "iterations": {name: list(column) for name, column in self.history.items()},
         }

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector
+from adaptive_tr.arrays import Mask, Vector
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.constrained.kkt import Kkt
@@ -12,6 +12,21 @@ from adaptive_tr.evaluation import Evaluator
 from adaptive_tr.presolve import Presolve
 from adaptive_tr.problem import Problem
 from adaptive_tr.result import Result
+
+
+def binding_without_multiplier(problem: Problem, result: Result) -> tuple[Mask, Mask]:
+    """The equations, and the fixed variables, that hold the solution though nothing presses on
+    them. Those that only repeat another are left out."""
+    is_equation = problem.constraint_lower == problem.constraint_upper
+    rows = is_equation & (result.multipliers == 0)
+    variables = (problem.lower == problem.upper) & (result.bound_multipliers == 0)
+    if not (rows.any() or variables.any()):
+        return rows, variables
+    presolve = Presolve(problem, Evaluator(problem.functions))
+    _, pressure = presolve.reduce(result.multipliers, result.bound_multipliers)
+    is_idle = (presolve.box.lower == presolve.box.upper) & (pressure == 0)
+    marked = presolve.restore(rows[presolve.rows] * 1.0, is_idle * 1.0)
+    return marked[0] != 0, marked[1] != 0
 
 
 class Sensitivity:

@@ -8,8 +8,8 @@ from typing import TextIO
 
 import numpy as np
 
-from adaptive_tr import diagnosis, parts
-from adaptive_tr.arrays import Vector
+from adaptive_tr import diagnosis, parts, second_opinion
+from adaptive_tr.arrays import Index, Vector
 from adaptive_tr.constrained.driver import solve_constrained
 from adaptive_tr.evaluation import Evaluator
 from adaptive_tr.linalg.factorization import Stopwatch, factorization_time
@@ -34,7 +34,7 @@ def solve(
     try:
         # Overflow and NaN at trial points are expected, and each is handled where it arises.
         with np.errstate(all="ignore"), blas_threads_for(size):
-            outcome, answer = run.optimise()
+            outcome, answer = run.confirmed()
             run.evaluator.counts.factorization_seconds = watch.seconds
             return run.result(outcome, answer)
     finally:
@@ -50,15 +50,49 @@ class _Run:
         self.translation_seconds = now - self.started
         self.evaluator = Evaluator(problem.functions, self.started + options.time_limit)
         self.monitor = Monitor(options, problem.sense, streams, self.present)
-        self.presolve = Presolve(problem, self.evaluator)
 
-    def optimise(self) -> Ending:
+    def confirmed(self) -> Ending:
+        """A success stands only if the model as it was written agrees."""
+        problem = self.problem
+        outcome, answer = self.optimise()
+        if not (objection := self.objection(outcome, answer)):
+            return outcome, answer
+        rows, plain = objection.outputs[objection.outputs > 0] - 1, problem.functions.plain()
+        if plain is not problem.functions or not np.isin(rows, self.presolve.rows).all():
+            self.monitor.note(
+                f"At a first answer {objection.reason}, so the model was solved again, plainly."
+            )
+            problem.functions = self.evaluator.functions = plain
+            self.monitor.best = None
+            outcome, answer = self.optimise(kept=None if objection.is_miscomputed else rows)
+            if not (objection := self.objection(outcome, answer)):
+                return outcome, answer
+        if objection.is_miscomputed:
+            raise second_opinion.Disagreement(
+                f"The answer cannot be trusted: {objection.reason}. Check that the model is "
+                "defined there, and gives the same values each time that it is evaluated."
+            )
+        message = f"No progress is possible, but {objection.reason}. Rescale, or try another start."
+        return Outcome(Status.STALLED, message), answer
+
+    def objection(self, outcome: Outcome, answer: Candidate) -> second_opinion.Objection | None:
+        if outcome.status is not Status.OPTIMAL or not (original := self.problem.original):
+            return None
+        started = time.perf_counter()
+        found = second_opinion.objection(
+            self.problem, original, answer.point, self.start, self.options
+        )
+        self.evaluator.counts.second_opinion_seconds += time.perf_counter() - started
+        return found
+
+    def optimise(self, kept: Index | None = None) -> Ending:
+        self.presolve = Presolve(self.problem, self.evaluator, kept)
         self.monitor.write(
             f"adaptive-tr, method {self.options.method.name}: {self.problem.start.size} variables, "
             f"{self.presolve.rows.size} general constraints"
         )
         method = self.fitted_method()
-        given = self.evaluator.at(self.presolve.start())
+        self.start = given = self.evaluator.start_at(self.presolve.start())
         try:
             algorithm = solve_constrained if self.presolve.rows.size else minimise
             return algorithm(self.presolve, method, given, self.monitor)

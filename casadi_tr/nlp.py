@@ -10,20 +10,10 @@ import casadi as ca
 import numpy as np
 
 from adaptive_tr.arrays import Vector
-from adaptive_tr.options import nearest
-from adaptive_tr.problem import Names, Problem, listing
+from adaptive_tr.problem import Names, Original, Problem, listing
+from casadi_tr.arguments import DEFAULTS
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_expressions
 
-DEFAULTS = {
-    "x0": 0.0,
-    "p": 0.0,
-    "lbx": -np.inf,
-    "ubx": np.inf,
-    "lbg": -np.inf,
-    "ubg": np.inf,
-    "lam_x0": 0.0,
-    "lam_g0": 0.0,
-}
 OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
 INFINITE_BOUND = 1e19  # as for Ipopt, a bound this large is no bound
 
@@ -42,6 +32,8 @@ class Nlp:
         self.input_shapes = dict(zip(DEFAULTS, map(self._shape, "xpxxggxg"), strict=True))
         self.output_shapes = dict(zip(OUTPUTS, map(self._shape, "xfgxgp"), strict=True))
         self.columns = (*_symbol_columns(self.oracle, x, p, f, g), hessian)
+        if hessian is not None:
+            _check_hessian(hessian, self.x_shape, self.p_shape, self.g_shape)
         self.names = Names()
         self._idle: list[ModelFunctions] = []
 
@@ -63,17 +55,6 @@ class Nlp:
         finally:
             self._idle.append(functions)
 
-    def vectors(self, arguments: Mapping[str, Any]) -> dict[str, Vector]:
-        """nlpsol's numeric inputs, as flat arrays with the defaults filled in."""
-        for name in arguments.keys() - DEFAULTS.keys():
-            raise ValueError(
-                f"Unknown argument {name!r}; did you mean {nearest(name, DEFAULTS)!r}?"
-            )
-        return {
-            name: _vector(name, arguments.get(name), shape)
-            for name, shape in self.input_shapes.items()
-        }
-
     def problem(self, functions: ModelFunctions, inputs: Mapping[str, Vector]) -> Problem:
         parameters = functions.parameters = inputs["p"]
         if (bad := np.flatnonzero(np.isnan(parameters))).size:
@@ -84,9 +65,26 @@ class Nlp:
             without_huge(inputs[name]) for name in ("lbx", "ubx", "lbg", "ubg")
         )
         problem = Problem(functions, inputs["x0"], lower, upper, low, high, self.names)
+        problem.original = _Oracle(self.oracle, parameters)
         if inputs["lam_g0"].any() or inputs["lam_x0"].any():
             problem.multipliers, problem.bound_multipliers = inputs["lam_g0"], inputs["lam_x0"]
         return problem
+
+
+class _Oracle(Original):
+    """The user's graph, called the way that the user would call it."""
+
+    def __init__(self, oracle: Any, parameters: Vector) -> None:
+        self.oracle, self.parameters = oracle, parameters
+
+    def values(self, x: Vector) -> Vector:
+        shapes = map(self.oracle.sparsity_in, range(2))
+        objective, constraints = self.oracle.call(list(map(matrix, shapes, (x, self.parameters))))
+        return np.array(objective.nonzeros() + constraints.nonzeros())
+
+
+def matrix(shape: Any, values: Vector) -> Any:
+    return ca.DM(shape, values if values.size > 1 else values.sum())
 
 
 def without_huge(bounds: Vector) -> Vector:
@@ -97,8 +95,13 @@ def _expressions(nlp: Any) -> tuple[Any, Any, Any, Any]:
     if isinstance(nlp, ca.Function):
         if (nlp.n_in(), nlp.n_out()) != (2, 2):
             raise ValueError(f"An nlp Function must map (x, p) to (f, g), but this is {nlp}.")
-        x, p = nlp.sx_in() if nlp.is_a("SXFunction") else nlp.mx_in()
-        nlp = dict(zip("xpfg", (x, p, *nlp.call([x, p], nlp.is_a("MXFunction"))), strict=True))
+        symbols = nlp.sx_in() if nlp.is_a("SXFunction") else nlp.mx_in()
+        # By name where it has these names, and else in this order.
+        keys = [
+            *(nlp.name_in() if set(nlp.name_in()) == set("xp") else "xp"),
+            *(nlp.name_out() if set(nlp.name_out()) == set("fg") else "fg"),
+        ]
+        nlp = dict(zip(keys, (*symbols, *nlp.call(symbols, nlp.is_a("MXFunction"))), strict=True))
     if not isinstance(nlp, Mapping):
         raise ValueError(f"The nlp must be a dict with x, f, g and p, or a Function, not {nlp!r}.")
     for key in nlp.keys() - set("xpfg"):
@@ -143,36 +146,22 @@ def _oracle(x: Any, p: Any, f: Any, g: Any) -> Any:
     return oracle
 
 
+def _check_hessian(hessian: Any, x: Any, p: Any, g: Any) -> None:
+    size, counts = x.nnz(), (x.nnz(), p.nnz(), 1, g.nnz())
+    fits = hessian.n_in() == len(counts) and hessian.n_out() and hessian.size_out(0) == (size, size)
+    if not fits or not all(
+        hessian.nnz_in(k) in (0, count) or hessian.numel_in(k) == count
+        for k, count in enumerate(counts)
+    ):
+        raise ValueError(
+            f"Option 'hess_lag' must map x, p, lam_f and lam_g, with {counts} entries or none, "
+            f"to a {size}-by-{size} matrix, but it is {hessian}."
+        )
+
+
 def _symbol_columns(oracle: Any, x: Any, p: Any, f: Any, g: Any) -> tuple[Any, Any, Any, Any]:
     if not all(symbols.is_column() and symbols.is_dense() for symbols in (x, p)):
         kind, shapes = type(x), (x.sparsity(), p.sparsity())
         x, p = kind.sym("x", x.nnz()), kind.sym("p", p.nnz())
         f, g = oracle.call([kind(shapes[0], x), kind(shapes[1], p)], True)
     return x, p, f, ca.vec(g)
-
-
-def _vector(name: str, given: Any, shape: Any) -> Vector:
-    size = shape.nnz()
-    if given is None:
-        return np.full(size, DEFAULTS[name])
-    try:
-        given = getattr(given, "cat", given)
-        if isinstance(given, ca.DM) and given.is_dense() and given.is_vector():
-            array = np.array(given.nonzeros())  # faster than `full`
-        else:
-            array = given.full() if isinstance(given, ca.DM) else np.array(given, float)
-    except (TypeError, ValueError):
-        try:
-            array = ca.vcat(given).full()  # a list that mixes numbers and DM
-        except (AttributeError, NotImplementedError, RuntimeError, TypeError):
-            raise ValueError(f"Argument {name} must be numeric, not {given!r}.") from None
-    if array.size <= 1:
-        return np.full(size, array.item() if array.size else DEFAULTS[name])
-    if array.shape == shape.shape:
-        return array.ravel("F") if shape.is_dense() else array.ravel("F")[shape.find()]
-    if array.size == size == max(array.shape):
-        return array.ravel()
-    raise ValueError(
-        f"Argument {name} has shape {array.shape}, but the problem needs {shape.shape}, "
-        "or one number for all entries."
-    )

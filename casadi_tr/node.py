@@ -8,18 +8,18 @@ import casadi as ca
 import numpy as np
 
 from adaptive_tr.caching import cached_property
+from casadi_tr.arguments import DEFAULTS
 from casadi_tr.derivatives import GRAPH_LOCK
-from casadi_tr.nlp import DEFAULTS, OUTPUTS
-from casadi_tr.runner import Runner
+from casadi_tr.nlp import OUTPUTS
+from casadi_tr.runner import MARK, Runner
 
-# CasADi's graphs do not keep a Python callback alive, so we do, for as long as the function
-# that wraps it exists in C++.
-_nodes: list[tuple[Any, _Node]] = []
+# CasADi's graphs do not keep a Python callback alive, so we do, for as long as one may call it.
+_nodes: list[tuple[list[Any], _Node]] = []
 
 
 def release_unused() -> None:
     with GRAPH_LOCK:
-        _nodes[:] = [(wrapper, node) for wrapper, node in _nodes if wrapper.alive()]
+        _nodes[:] = [(users, node) for users, node in _nodes if any(ref.alive() for ref in users)]
 
 
 def wrap(runner: Runner) -> Any:
@@ -27,11 +27,19 @@ def wrap(runner: Runner) -> Any:
     release_unused()
     node = _Node(runner)
     inputs = [ca.MX.sym(name, shape) for name, shape in runner.nlp.input_shapes.items()]
+    # `factory` and derivatives copy the call out of the wrapper. They copy this along with it,
+    # which is how we know that they still exist.
+    anchor = ca.Function("anchor", inputs[:1], inputs[:1], {"never_inline": True})
+    outputs = dict(zip(OUTPUTS, node.call([anchor(inputs[0]), *inputs[1:]]), strict=True))
+    # The twin reads the active set off the multipliers, so the node marks equations that have
+    # none. Subtracting the mark keeps the multiplier's own derivative.
+    for name in ("lam_x", "lam_g"):
+        outputs[name] = outputs[name] - MARK * (outputs[name] == MARK)
     options = {"default_in": list(DEFAULTS.values()), "never_inline": True}
     wrapper = ca.Function(
-        runner.name, inputs, node.call(inputs), list(DEFAULTS), list(OUTPUTS), options
+        runner.name, inputs, list(outputs.values()), list(DEFAULTS), list(OUTPUTS), options
     )
-    _nodes.append((ca.WeakRef(wrapper), node))
+    _nodes.append(([ca.WeakRef(wrapper), ca.WeakRef(anchor)], node))
     return wrapper
 
 
@@ -71,7 +79,8 @@ class _Node(ca.Callback):
                 self.runner.nlp.input_shapes.items(), arguments, strict=True
             )
         }
-        for buffer, values in zip(results, self.runner(inputs).values(), strict=True):
+        outputs, _ = self.runner(inputs, marks=True)
+        for buffer, values in zip(results, outputs.values(), strict=True):
             if buffer:
                 np.frombuffer(buffer)[:] = values
         return 0

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
-from adaptive_tr.problem import Names
-from casadi_tr import casadi_internals
-from casadi_tr.nlp import Nlp
-from casadi_tr.runner import Runner
+from adaptive_tr.result import Result
+from casadi_tr import casadi_internals, opti_problem
+from casadi_tr.arguments import read_one
+from casadi_tr.runner import Runner, stats_of
 from casadi_tr.settings import is_ours, read_settings
 from casadi_tr.solver import Solver, nlpsol
 
@@ -25,15 +26,20 @@ _STATE = "adaptive_tr_state"
 
 @dataclass
 class _State:
-    plugin: str
-    options: dict[str, Any]
-    solver: Solver | None = None
+    """Shared by all the Python objects that stand for one problem in C++."""
+
+    plugin: str | None = None  # None unless the solver is ours
+    options: dict[str, Any] = field(default_factory=dict)
+    callback: Any = None
+    runner: Runner | None = None
     built_for: Sequence[Any] = ()
-    stats: dict[str, Any] | None = None
+    result: Result | None = None
 
 
-def _state(opti: Any) -> _State | None:
-    return opti.__dict__.get(_STATE)
+def _state(opti: Any) -> _State:
+    if _STATE not in opti.__dict__:
+        opti.__dict__[_STATE] = _State(callback=casadi_internals.opti_callback(opti))
+    return opti.__dict__[_STATE]
 
 
 class OptiSolution:
@@ -49,45 +55,24 @@ class OptiSolution:
         return repr(self.opti)
 
 
-def _build(opti: Any, state: _State, name: str = "solver") -> Solver:
-    baked, settings = ca.OptiAdvanced(opti).baked_copy(), read_settings(state.plugin, state.options)
-    for symbol in baked.active_symvar(ca.OPTI_VAR):
-        if baked.get_meta(symbol).domain != ca.OPTI_DOMAIN_REAL:
-            raise ValueError(
-                "adaptive_tr solves continuous problems, but this is integer: "
-                f"{baked.describe(symbol)}"
-            )
-    nlp = Nlp(
-        {"x": opti.x, "p": opti.p, "f": opti.f, "g": opti.g}, settings.expand, settings.hess_lag
-    )
-    nlp.names = Names(
-        lambda k: f"x[{k}] ({_origin(baked.x_describe(k))})",
-        lambda k: f"g[{k}] ({_origin(baked.g_describe(k))})",
-    )
-    return Solver(Runner(name, nlp, settings))
-
-
-def _origin(description: str) -> str:
-    """The line of the user's program, from Opti's description of a variable or constraint."""
-    lines = description.splitlines()
-    return lines[min(1, len(lines) - 1)].strip()
-
-
-def _current_solver(opti: Any, state: _State) -> Solver:
-    # Baking an edited problem makes new expressions.
-    expressions = [opti.x, opti.p, opti.f, opti.g]
-    if not state.solver or list(map(hash, expressions)) != list(map(hash, state.built_for)):
-        state.solver, state.built_for = _build(opti, state), expressions
-    return state.solver
+def _runner(opti: Any, state: _State, name: str) -> Runner:
+    assert state.plugin
+    settings = read_settings(state.plugin, state.options)
+    return Runner(name, opti_problem.read(opti, settings), settings)
 
 
 def _solve(opti: Any, state: _State, accepts_limits: bool) -> OptiSolution:
+    state.result = None
     inner = ca.OptiAdvanced(opti)  # shares the problem, where `opti.advanced` is a copy
     if inner.problem_dirty():
+        state.runner = None
         inner.bake()
-    solver, callback = _current_solver(opti, state), casadi_internals.opti_callback(opti)
-    runner, own_observer = solver.runner, solver.runner.observer
     inner.solve_prepare()
+    # Baking an edited problem makes new expressions.
+    expressions = [opti.x, opti.p, opti.f, opti.g]
+    if not state.runner or list(map(hash, expressions)) != list(map(hash, state.built_for)):
+        state.runner, state.built_for = _runner(opti, state, "solver"), expressions
+    runner, callback = state.runner, state.callback
     # Opti exchanges values in the units of `set_linear_scale`; we solve the problem as stated.
     x_scale = opti.x_linear_scale
     x_offset = opti.x_linear_scale_offset
@@ -106,17 +91,15 @@ def _solve(opti: Any, state: _State, accepts_limits: bool) -> OptiSolution:
             | {"x": (outputs["x"] - x_offset) / x_scale, "lam_g": outputs["lam_g"] / dual_scale}
         )
 
-    def observe(iteration: int, outputs: dict[str, Any]) -> Any:
+    def observe(iteration: int, outputs: dict[str, Any]) -> None:
         store(outputs)
         callback(iteration)
-        return own_observer and own_observer(iteration, outputs)
 
-    runner.observer = observe if callback else own_observer
-    try:
-        store(solver(**arguments))
-    finally:
-        runner.observer = own_observer
-    state.stats = stats = solver.stats()
+    outputs, state.result = runner(
+        read_one(arguments, runner.nlp.input_shapes), observe if callback else None
+    )
+    store(runner.matrices(outputs))
+    stats = stats_of(state.result)
     if not stats["success"] and not (
         accepts_limits and stats["unified_return_status"] == "SOLVER_RET_LIMITED"
     ):
@@ -127,44 +110,21 @@ def _solve(opti: Any, state: _State, accepts_limits: bool) -> OptiSolution:
     return OptiSolution(opti.copy())
 
 
-def _stats(opti: Any, state: _State) -> dict[str, Any]:
-    if state.stats is None:
-        raise RuntimeError("There are no stats yet: call solve() first.")
-    return state.stats
+def _to_function(opti: Any, state: _State, name: str, *arguments: Any) -> Any:
+    assert state.plugin
+    solver = Solver(_runner(opti, state, f"{name}_solver"), state.plugin, state.options)
+    return opti_problem.as_function(opti, solver, name, *arguments)
 
 
-def _to_function(opti: Any, state: _State, name: str, inputs: Any, outputs: Any, *rest: Any) -> Any:
-    """A function from parameters and initial guesses to expressions of the solution."""
-    baked = ca.OptiAdvanced(opti).baked_copy()
-    inputs, outputs = [ca.MX(part) for part in inputs], [ca.MX(part) for part in outputs]
-    for index, given in enumerate(inputs):
-        if not given.is_valid_input():
-            raise ValueError(
-                f"Argument {index} of to_function must be made of Opti's symbols alone."
-            )
-    given = {hash(symbol) for part in inputs for symbol in part.primitives()}
-    arguments = {}
-    for key, kind in (("x0", ca.OPTI_VAR), ("p", ca.OPTI_PAR), ("lam_g0", ca.OPTI_DUAL_G)):
-        pairs = zip(baked.active_symvar(kind), baked.active_values(kind), strict=True)
-        arguments[key] = ca.veccat(
-            ca.MX(0, 1), *(symbol if hash(symbol) in given else value for symbol, value in pairs)
-        )
-    bounds = ca.Function("bounds", [baked.p], [baked.lbg, baked.ubg]).call([arguments["p"]])
-    solution = _build(opti, state, f"{name}_solver")(**arguments, lbg=bounds[0], ubg=bounds[1])
-    read = ca.Function("read", [baked.x, baked.p, baked.lam_g], outputs)
-    return ca.Function(
-        name, inputs, read.call([solution["x"], arguments["p"], solution["lam_g"]]), *rest
-    )
-
-
-def _set_callback(original: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(original)
-    def callback(opti: Any, fh: Any = None) -> None:
-        original(opti, fh)
-        if fh is None:
-            casadi_internals.forget_opti_callback(opti)
-
-    return callback
+def _show_infeasibilities(opti: Any, state: _State, tol: float = 0, *options: Any) -> None:
+    """CasADi's own asks its solver for stats first, and so fails with ours."""
+    stats_of(state.result)
+    lower, values, upper = (np.ravel(opti.value(part)) for part in (opti.lbg, opti.g, opti.ubg))
+    violations = np.maximum(lower - values, values - upper)
+    print(f"Violated constraints (tol {tol:g}):")
+    for k in np.flatnonzero(~(violations < tol)).tolist():
+        print(f"g[{k}]: {lower[k]:g} <= {values[k]:g} <= {upper[k]:g} (viol {violations[k]:g})")
+        print(opti.g_describe(k, *options))
 
 
 def _choose_solver(original: Callable[..., Any]) -> Callable[..., Any]:
@@ -174,34 +134,65 @@ def _choose_solver(original: Callable[..., Any]) -> Callable[..., Any]:
         plugin: str,
         options: Mapping[str, Any] | None = None,
         own: Mapping[str, Any] | None = None,
-    ) -> Any:
-        if not is_ours(plugin):
-            opti.__dict__.pop(_STATE, None)
-            return original(opti, plugin, options or {}, own or {})
-        merged = dict(options or {})
-        if own:
-            merged[plugin] = {**merged.get(plugin, {}), **own}
-        read_settings(plugin, merged)  # a bad option is reported where it is given
-        opti.__dict__[_STATE] = _State(plugin, merged)
-        return original(opti, plugin)
+    ) -> None:
+        state, merged = _state(opti), dict(options or {})
+        if is_ours(plugin):
+            if own:
+                merged[plugin] = {**merged.get(plugin, {}), **own}
+            read_settings(plugin, merged)  # a bad option is reported where it is given
+            original(opti, plugin)
+        else:
+            original(opti, plugin, merged, own or {})
+        state.plugin, state.options = plugin if is_ours(plugin) else None, merged
+        state.runner = state.result = None
 
     return solver
+
+
+def _set_callback(original: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(original)
+    def callback(opti: Any, fh: Any = None) -> None:
+        original(opti, fh)
+        _state(opti).callback = fh
+
+    return callback
+
+
+def _set_domain(original: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(original)
+    def set_domain(opti: Any, *arguments: Any) -> None:
+        original(opti, *arguments)
+        _state(opti).runner = None  # it changes the problem, but none of its expressions
+
+    return set_domain
 
 
 def _instead(original: Callable[..., Any], ours: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(original)
     def method(opti: Any, *arguments: Any) -> Any:
         state = _state(opti)
-        return ours(opti, state, *arguments) if state else original(opti, *arguments)
+        return ours(opti, state, *arguments) if state.plugin else original(opti, *arguments)
 
     return method
 
 
-def _carrying_state(original: Callable[..., Any]) -> Callable[..., Any]:
+def _sharing_state(original: Callable[..., Any]) -> Callable[..., Any]:
+    """`Opti(other)`, and so `copy.copy`, is a second handle on the other's problem."""
+
+    @functools.wraps(original)
+    def construct(opti: Any, *arguments: Any) -> None:
+        original(opti, *arguments)
+        if arguments and isinstance(arguments[0], ca.Opti):
+            opti.__dict__[_STATE] = _state(arguments[0])
+
+    return construct
+
+
+def _copying_state(original: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(original)
     def copy(opti: Any, *arguments: Any) -> Any:
         duplicate = original(opti, *arguments)
-        if state := _state(opti):
-            duplicate.__dict__[_STATE] = replace(state)
+        duplicate.__dict__[_STATE] = replace(_state(opti))
         return duplicate
 
     return copy
@@ -221,18 +212,21 @@ def install() -> None:
 
     dispatch.knows_adaptive_tr = True  # type: ignore[attr-defined]
     ca.nlpsol, ca.has_nlpsol = dispatch, lambda name: is_ours(name) or has_nlpsol(name)
-    opti = ca.Opti
+    opti, advanced = ca.Opti, ca.OptiAdvanced
     opti.solver = _choose_solver(opti.solver)
     opti.solve = _instead(opti.solve, functools.partial(_solve, accepts_limits=False))
     opti.solve_limited = _instead(
         opti.solve_limited, functools.partial(_solve, accepts_limits=True)
     )
-    opti.stats = _instead(opti.stats, _stats)
+    opti.stats = _instead(opti.stats, lambda opti, state: stats_of(state.result))
     opti.return_status = _instead(
-        opti.return_status, lambda opti, state: _stats(opti, state)["return_status"]
+        opti.return_status, lambda opti, state: stats_of(state.result)["return_status"]
     )
     opti.to_function = _instead(opti.to_function, _to_function)
+    advanced.show_infeasibilities = _instead(advanced.show_infeasibilities, _show_infeasibilities)
     opti.callback = _set_callback(opti.callback)
-    opti.copy = _carrying_state(opti.copy)
-    opti.debug = property(_carrying_state(opti.debug.fget))
-    opti.advanced = property(_carrying_state(opti.advanced.fget))
+    opti.set_domain = _set_domain(opti.set_domain)
+    opti.__init__, advanced.__init__ = map(_sharing_state, (opti.__init__, advanced.__init__))
+    opti.copy, advanced.baked_copy = map(_copying_state, (opti.copy, advanced.baked_copy))
+    opti.debug = property(_copying_state(opti.debug.fget))
+    opti.advanced = property(_copying_state(opti.advanced.fget))

@@ -5,8 +5,9 @@ from __future__ import annotations
 import dataclasses
 import sys
 import time
+import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import casadi as ca
 import numpy as np
@@ -14,28 +15,39 @@ import numpy as np
 from adaptive_tr.arrays import Vector
 from adaptive_tr.options import Options
 from adaptive_tr.result import Iterate, Result
+from adaptive_tr.sensitivity import binding_without_multiplier
 from adaptive_tr.solve import solve
-from casadi_tr.nlp import OUTPUTS, Nlp
+from casadi_tr.derivatives import ModelFunctions
+from casadi_tr.nlp import OUTPUTS, Nlp, matrix
 from casadi_tr.settings import Settings
 
-Observer = Callable[[int, dict[str, Any]], Any]
+Observer = Callable[[int, dict[str, Any]], None]
+MARK = 1e-300
 
 
 class Runner:
     def __init__(self, name: str, nlp: Nlp, settings: Settings) -> None:
         self.name, self.nlp, self.settings = name, nlp, settings
         self.last: Result | None = None
-        self.observer: Observer | None = self._notify if settings.iteration_callback else None
 
-    def __call__(self, inputs: Mapping[str, Vector]) -> dict[str, Vector]:
+    def __call__(
+        self, inputs: Mapping[str, Vector], observer: Observer | None = None, marks: bool = False
+    ) -> tuple[dict[str, Vector], Result]:
+        """With `marks`, an equation that binds with no multiplier gets the multiplier `MARK`."""
         started, settings = time.perf_counter(), self.settings
+        self.last = None  # a solve that raises must not leave the stats of the one before
         with self.nlp.functions() as functions:
             problem = self.nlp.problem(functions, inputs)
-            self.last = result = solve(problem, self._options(), [sys.stdout], started)
-            lam_p = np.zeros(inputs["p"].size)
-            if lam_p.size and settings.calc_lam_p:
-                with np.errstate(all="ignore"):
-                    lam_p = -functions.parameter_gradient(result.x, result.multipliers)
+            self.last = result = solve(problem, self._options(observer), [sys.stdout], started)
+            outputs = _outputs(result, result.objective, np.zeros(inputs["p"].size))
+            with np.errstate(all="ignore"):
+                if inputs["p"].size and settings.calc_lam_p:
+                    used = cast(ModelFunctions, problem.functions)
+                    outputs["lam_p"] = -used.parameter_gradient(result.x, result.multipliers)
+                if marks:
+                    rows, variables = binding_without_multiplier(problem, result)
+                    outputs["lam_g"] = np.where(rows, MARK, outputs["lam_g"])
+                    outputs["lam_x"] = np.where(variables, MARK, outputs["lam_x"])
         if settings.print_time:
             times = {
                 key[7:]: value for key, value in result.stats().items() if key[:7] == "t_wall_"
@@ -45,43 +57,53 @@ class Runner:
             )
         if settings.error_on_fail and not result.success:
             raise RuntimeError(f"nlpsol process failed: {result.outcome.message}")
-        return _outputs(result, result.objective, lam_p)
-
-    def stats(self) -> dict[str, Any]:
-        if self.last is None:
-            raise RuntimeError("There are no stats yet: call the solver first.")
-        stats = self.last.stats()
-        limited = stats["return_status"].startswith("Maximum")
-        unified = "SUCCESS" if self.last.success else "LIMITED" if limited else "UNKNOWN"
-        return stats | {"unified_return_status": f"SOLVER_RET_{unified}"}
+        return outputs, result
 
     def matrices(self, outputs: Mapping[str, Vector]) -> dict[str, Any]:
         return {
-            name: _matrix(shape, outputs[name]) for name, shape in self.nlp.output_shapes.items()
+            name: matrix(shape, outputs[name]) for name, shape in self.nlp.output_shapes.items()
         }
 
-    def _options(self) -> Options:
-        options, observer = self.settings.options, self.observer
-        if observer is None:
+    def _options(self, observer: Observer | None) -> Options:
+        options = self.settings.options
+        if observer is None and self.settings.iteration_callback is None:
             return options
 
         def callback(iterate: Iterate) -> bool:
-            outputs = _outputs(iterate, iterate.objective, np.zeros(self.nlp.p_shape.nnz()))
-            stop = observer(iterate.iteration, self.matrices(outputs))
-            return bool(options.callback and options.callback(iterate)) or bool(stop)
+            lam_p = np.zeros(self.nlp.p_shape.nnz())
+            outputs = self.matrices(_outputs(iterate, iterate.objective, lam_p))
+            if observer:
+                observer(iterate.iteration, outputs)
+            stop = self._notify(iterate.iteration, outputs)
+            return bool(options.callback and options.callback(iterate)) or stop
 
         return dataclasses.replace(options, callback=callback)
 
     def _notify(self, iteration: int, outputs: dict[str, Any]) -> bool:
-        if iteration % self.settings.iteration_callback_step:
-            return False
         function = self.settings.iteration_callback
+        if function is None or iteration % self.settings.iteration_callback_step:
+            return False
         arguments = [
             value if function.nnz_in(k) else ca.DM() for k, value in enumerate(outputs.values())
         ]
         # Calling a Python callback directly lets its exception reach the user as it is.
         is_python = isinstance(function, ca.Callback) and not function.has_eval_buffer()
-        return float((function.eval if is_python else function.call)(arguments)[0]) != 0
+        try:
+            return float((function.eval if is_python else function.call)(arguments)[0]) != 0
+        except Exception as error:
+            if not self.settings.iteration_callback_ignore_errors:
+                raise
+            warnings.warn(f"The iteration_callback failed: {error!r}", stacklevel=1)
+            return False
+
+
+def stats_of(result: Result | None) -> dict[str, Any]:
+    if result is None:
+        raise RuntimeError("There are no stats, since there is no finished solve: solve first.")
+    stats = result.stats()
+    limited = stats["return_status"].startswith("Maximum")
+    unified = "SUCCESS" if result.success else "LIMITED" if limited else "UNKNOWN"
+    return stats | {"unified_return_status": f"SOLVER_RET_{unified}"}
 
 
 def _outputs(point: Result | Iterate, objective: float, lam_p: Vector) -> dict[str, Vector]:
@@ -94,9 +116,3 @@ def _outputs(point: Result | Iterate, objective: float, lam_p: Vector) -> dict[s
         lam_p,
     )
     return dict(zip(OUTPUTS, values, strict=True))
-
-
-def _matrix(shape: Any, values: Vector) -> Any:
-    if not values.any():
-        return ca.DM(shape, 0.0)
-    return ca.DM(shape, values.item() if values.size == 1 else values)

@@ -17,7 +17,7 @@ from adaptive_tr.problem import listing
 _WITHOUT_EFFECT = """
     bound_consistency calc_f calc_g calc_lam_x calc_multipliers clip_inactive_lam
     detect_simple_bounds equality eval_errors_fatal ignore_check_vec inactive_lam_strategy
-    inactive_lam_value inputs_check iteration_callback_ignore_errors min_lam
+    inactive_lam_value inputs_check min_lam
     no_nlp_grad record_time regularity_check show_eval_warnings
     verbose verbose_init warn_initial_bounds
 """.split()
@@ -37,6 +37,7 @@ class Settings:
     calc_lam_p: bool = True
     iteration_callback: Any = None
     iteration_callback_step: int = 1
+    iteration_callback_ignore_errors: bool = False
     hess_lag: Any = None
 
 

@@ -7,10 +7,11 @@ from typing import Any, NoReturn
 
 import casadi as ca
 
+from casadi_tr.arguments import DEFAULTS, read_batch
 from casadi_tr.derivatives import GRAPH_LOCK
-from casadi_tr.nlp import DEFAULTS, Nlp
+from casadi_tr.nlp import OUTPUTS, Nlp
 from casadi_tr.node import wrap
-from casadi_tr.runner import Runner
+from casadi_tr.runner import Runner, stats_of
 from casadi_tr.settings import is_ours, read_settings
 
 _casadi_nlpsol = ca.nlpsol  # `install` replaces the public name
@@ -24,13 +25,15 @@ def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = No
         return _casadi_nlpsol(name, solver, nlp, {} if opts is None else opts)
     settings = read_settings(solver, opts or {})
     with GRAPH_LOCK:
-        return Solver(Runner(name, Nlp(nlp, settings.expand, settings.hess_lag), settings))
+        runner = Runner(name, Nlp(nlp, settings.expand, settings.hess_lag), settings)
+        return Solver(runner, solver, dict(opts or {}))
 
 
 class Solver(ca.Function):
-    def __init__(self, runner: Runner) -> None:
-        super().__init__(wrap(runner))
-        self.runner = runner
+    def __init__(self, runner: Runner, plugin: str, options: dict[str, Any]) -> None:
+        with GRAPH_LOCK:
+            super().__init__(wrap(runner))
+        self.runner, self._plugin, self._options = runner, plugin, options
 
     def __call__(self, *ordered: Any, **named: Any) -> Any:
         """Numeric calls skip CasADi, which would turn every exception into a RuntimeError."""
@@ -41,12 +44,15 @@ class Solver(ca.Function):
         if is_symbolic or (ordered and (named or len(ordered) != len(DEFAULTS))):
             return super().__call__(*ordered, **named)
         runner = self.runner
-        outputs = runner.matrices(runner(runner.nlp.vectors(arguments)))
+        batch = read_batch(arguments, runner.nlp.input_shapes)
+        outputs, *more = (runner.matrices(runner(inputs)[0]) for inputs in batch)
+        if more:
+            outputs = {key: ca.hcat([each[key] for each in (outputs, *more)]) for key in OUTPUTS}
         return tuple(outputs.values()) if ordered else outputs
 
     def stats(self, *memory: int) -> dict[str, Any]:
         """How the latest solve went."""
-        return self.runner.stats()
+        return stats_of(self.runner.last)
 
     def oracle(self) -> Any:
         return self.runner.nlp.oracle
@@ -54,13 +60,17 @@ class Solver(ca.Function):
     def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
         raise RuntimeError(
             "adaptive_tr is a Python solver, so CasADi can neither generate C code for it nor "
-            "serialise it. Serialise the problem (solver.oracle()) and call nlpsol on it again."
+            "serialise it. Pickle it, or serialise its problem, solver.oracle()."
         )
 
-    generate = generate_dependencies = serialize = save = __reduce_ex__ = _refuse
+    generate = generate_dependencies = serialize = save = _refuse
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Through the public call, so that any later release can load it."""
+        return nlpsol, (self.runner.name, self._plugin, self.oracle(), self._options)
 
     def __copy__(self) -> Solver:
-        return Solver(self.runner)
+        return Solver(self.runner, self._plugin, self._options)
 
     def __deepcopy__(self, memo: Any = None) -> Solver:
         return self.__copy__()

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from adaptive_tr.arrays import Vector
 from adaptive_tr.caching import cached_property
 from adaptive_tr.case import Case
 from adaptive_tr.problem import Problem
+from casadi_tr.arguments import read_one
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_expressions
 from casadi_tr.nlp import Nlp
 
@@ -21,7 +23,7 @@ from casadi_tr.nlp import Nlp
 class CasadiCase(Case):
     def __init__(self, nlp: Any, arguments: Mapping[str, Any] | None = None) -> None:
         self.nlp = Nlp(nlp)
-        self.inputs = self.nlp.vectors(arguments or {})
+        self.inputs = read_one(arguments or {}, self.nlp.input_shapes)
 
     @classmethod
     def of(cls, problem: Any) -> CasadiCase:
@@ -36,17 +38,17 @@ class CasadiCase(Case):
         with GRAPH_LOCK:
             return from_expressions(*self.nlp.columns)
 
-    def problem(self, scenario: Any = None) -> Problem:
-        return self.nlp.problem(self.functions, self.inputs | (scenario or {}))
+    @contextmanager
+    def problem(self, scenario: Any = None) -> Iterator[Problem]:
+        yield self.nlp.problem(self.functions, self.inputs | (scenario or {}))
 
     def encode(self, scenario: Mapping[Any, Any]) -> Any:
         if not isinstance(scenario, Mapping):
             raise ValueError(
                 f"A scenario is a dict of solver arguments, such as {{'p': 2}}, not {scenario!r}."
             )
-        return {
-            name: vector for name, vector in self.nlp.vectors(scenario).items() if name in scenario
-        }
+        inputs = read_one(scenario, self.nlp.input_shapes)
+        return {name: inputs[name] for name in scenario}
 
     def values(self, x: Vector) -> Any:
         return x

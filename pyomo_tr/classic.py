@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
@@ -16,7 +17,7 @@ from pyomo.opt import OptSolver, SolutionStatus, SolverResults, SolverStatus, Te
 from pyomo.opt.results import Solution as PyomoSolution
 
 from pyomo_tr import components, pyomo_internals
-from pyomo_tr.common import AdaptiveTrBase
+from pyomo_tr.common import AdaptiveTrBase, without_collection
 
 if TYPE_CHECKING:
     from pyomo_tr.session import Solution
@@ -30,6 +31,8 @@ _ENDINGS = {
     "STALLED": (TerminationCondition.minStepLength, SolutionStatus.bestSoFar),
     "INTERRUPTED": (TerminationCondition.userInterrupt, SolutionStatus.bestSoFar),
 }
+
+_SUFFIXES = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
 
 # Keywords about the files that an executable solver needs.
 _WITHOUT_EFFECT = """
@@ -82,8 +85,11 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
                 streams.append(files.enter_context(open(logfile, "w", encoding="utf-8")))
             solution = self._session.solve(model, layers, streams)
         results = self._summary(solution)
-        wanted = components.imported_suffixes(model) | set(suffixes or ())
-        _deliver(solution, results, wanted, load_solutions)
+        wanted = {suffix.local_name for suffix in components.imported_suffixes(model, False)}
+        # The keyword holds regular expressions.
+        wanted |= {name for text in suffixes or () for name in _SUFFIXES if re.match(text, name)}
+        with without_collection():
+            _deliver(solution, results, wanted, load_solutions)
         return results
 
     def _summary(self, solution: Solution) -> SolverResults:
@@ -107,7 +113,7 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
                 setattr(
                     problem,
                     "upper_bound" if translation.sense > 0 else "lower_bound",
-                    solution.objective,
+                    solution.answer.objective,
                 )
         return results
 
@@ -130,9 +136,11 @@ def _deliver(solution: Solution, results: SolverResults, wanted: set[str], load:
         )
 
     columns = {
-        name: column for name, column in solution.variable_suffixes().items() if name in wanted
+        name: column
+        for name, column in solution.answer.variable_suffixes().items()
+        if name in wanted
     }
-    # An entry for each variable is slow on a large model, so there is none unless it is needed.
+    # A label for each variable is slow on a large model, so there is none unless it is needed.
     is_direct = load and not columns
     if not is_direct:
         add(
@@ -143,14 +151,14 @@ def _deliver(solution: Solution, results: SolverResults, wanted: set[str], load:
         )
     if "dual" in wanted or not load:
         # As with Ipopt, a constraint without bounds is not part of the solution.
-        problem, duals = solution.problem, solution.duals()
+        problem, duals = solution.problem, solution.answer.duals()
         is_real = (
             (problem.constraint_lower > -math.inf) | (problem.constraint_upper < math.inf)
         ).tolist()
         rows = list(compress(translation.constraints, is_real))
         add(entry.constraint, "c", rows, {"Dual": list(compress(duals, is_real))})
     if translation.objective is not None:
-        add(entry.objective, "o", [translation.objective], {"Value": [solution.objective]})
+        add(entry.objective, "o", [translation.objective], {"Value": [solution.answer.objective]})
     results.solution.insert(entry)
     if isinstance(model, IBlock):
         entry.symbol_map = symbols
@@ -163,5 +171,7 @@ def _deliver(solution: Solution, results: SolverResults, wanted: set[str], load:
         if load:
             model.solutions.load_from(results)
             results.solution.clear()
+        if is_direct:
+            pyomo_internals.store_values(model, translation.variables, solution.result.x.tolist())
     if is_direct:
-        solution.load_values()
+        solution.answer.load_values()

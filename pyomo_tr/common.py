@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import gc
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +12,18 @@ if TYPE_CHECKING:
     from pyomo.common.collections import ComponentMap
 
     from pyomo_tr.session import Session
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Each full collection would visit the whole model, and we create no cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class AdaptiveTrBase:

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from itertools import filterfalse
+from typing import Any, NoReturn
 
-from pyomo.core import Constraint, Objective, Suffix
+from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.kernel.base import ICategorizedObject, ICategorizedObjectContainer
 from pyomo.core.kernel.block import IBlock
+from pyomo.core.kernel.constraint import IConstraint
+from pyomo.core.kernel.expression import IExpression
+from pyomo.core.kernel.objective import IObjective
+from pyomo.core.kernel.parameter import IParameter
+from pyomo.core.kernel.suffix import ISuffix
+from pyomo.core.kernel.variable import IVariable
 
 _GDP = "Apply a transformation such as gdp.bigm and fix the binaries, or use gdpopt."
 _DAE = (
@@ -14,8 +24,12 @@ _DAE = (
 )
 _SOS = "adaptive_tr solves continuous models; deactivate it, or use a mixed-integer solver."
 
+# The kinds of active component that a solve understands, or that state nothing.
+_ACCEPTED = (Block, Constraint, Objective, Suffix)
+_ACCEPTED_IN_KERNEL = (IBlock, IConstraint, IExpression, IObjective, IParameter, ISuffix, IVariable)
+
 # By the name of the component's type, so that no extension has to be imported.
-_REFUSED = {
+_REMEDIES = {
     "Disjunction": _GDP,
     "Disjunct": _GDP,
     "LogicalConstraint": "Apply the transformation core.logical_to_linear and fix the binaries.",
@@ -25,6 +39,7 @@ _REFUSED = {
     "Arc": "Apply the transformation network.expand_arcs.",
     "SOSConstraint": _SOS,
     "ISOS": _SOS,
+    "ExternalGreyBoxBlock": "Write its equations as Pyomo constraints, or use cyipopt.",
 }
 
 
@@ -38,15 +53,36 @@ def check_supported(model: Any) -> None:
             f"The model {model.name} is an AbstractModel without data. Solve "
             "model.create_instance(data)."
         )
-    kinds = {kind.__name__: kind for kind in model.collect_ctypes(active=True)}
-    for name, remedy in _REFUSED.items():
-        for component in (
-            model.component_data_objects(kinds[name], active=True) if name in kinds else ()
-        ):
-            raise ValueError(
-                f"{component.name} is an untransformed {name.removeprefix('ISOS') or 'SOS'}. "
-                f"{remedy}"
-            )
+    if not model.active:
+        raise ValueError(f"The model {model.name} is deactivated. Activate it first.")
+    if model.ctype.__name__ == "ExternalGreyBoxBlock":
+        _refuse(model, model.ctype)
+    order = {name: place for place, name in enumerate(_REMEDIES)}
+    for kind in sorted(
+        filterfalse(_is_accepted, model.collect_ctypes(active=True)),
+        key=lambda kind: (order.get(kind.__name__, len(order)), kind.__name__),
+    ):
+        for component in model.component_data_objects(kind, active=True):
+            _refuse(component, kind)
+    for suffix in filter(len, suffixes(model, "sosno")):
+        raise ValueError(f"The suffix {suffix.name} declares an SOS. {_SOS}")
+
+
+def _is_accepted(kind: type) -> bool:
+    if kind.__name__ in _REMEDIES:
+        return False
+    if issubclass(kind, ICategorizedObject):
+        return issubclass(kind, _ACCEPTED_IN_KERNEL)
+    # As for Pyomo's writers, what cannot be deactivated is data, or counts only where it is used.
+    return kind in _ACCEPTED or not issubclass(kind, ActiveComponent)
+
+
+def _refuse(component: Any, kind: type) -> NoReturn:
+    remedy = _REMEDIES.get(kind.__name__, "Transform it into constraints, or deactivate it.")
+    raise ValueError(
+        f"{component.name} is an active {kind.__name__.replace('ISOS', 'SOS')}, which adaptive_tr "
+        f"cannot solve. {remedy}"
+    )
 
 
 def active_objective(model: Any) -> Any:
@@ -64,17 +100,34 @@ def active_constraints(model: Any) -> list[Any]:
     )  # a Reference repeats
 
 
-def parameter_members(parameters: Any) -> list[Any]:
-    """The scalars of one or more mutable parameters or fixed variables."""
+def root(component: Any) -> Any:
+    """The outermost block around a component."""
+    while (parent := _parent(component)) is not None:
+        component = parent
+    return component
+
+
+def _parent(component: Any) -> Any:
+    is_kernel = isinstance(component, ICategorizedObject)
+    return component.parent if is_kernel else component.parent_block()
+
+
+def parameter_members(parameters: Any, model: Any, used: Sequence[Any]) -> list[Any]:
+    """The scalars of mutable parameters or fixed variables, which are the model's or `used`."""
     members = []
     for given in parameters if isinstance(parameters, (list, tuple)) else [parameters]:
         is_indexed = hasattr(given, "is_indexed") and given.is_indexed()
-        for member in given.values() if is_indexed else [given]:
+        is_container = isinstance(given, ICategorizedObjectContainer)
+        for member in (
+            given.values() if is_indexed else given.components() if is_container else [given]
+        ):
             is_leaf = hasattr(member, "is_variable_type") and not member.is_expression_type()
             if not is_leaf or member.is_constant() or not member.is_fixed():
                 raise ValueError(
                     f"{getattr(given, 'name', given)} is neither a mutable Param nor a fixed Var."
                 )
+            if root(member) is not root(model) and not any(member is leaf for leaf in used):
+                raise ValueError(f"{member.name} belongs to another model, perhaps to a clone.")
             members.append(member)
     return members
 
@@ -89,9 +142,10 @@ def suffixes(model: Any, name: str) -> list[Any]:
     return found[::-1]
 
 
-def imported_suffixes(model: Any) -> set[str]:
-    found = model.component_objects(Suffix, active=True, descend_into=False)
-    return {suffix.local_name for suffix in found if _flag(suffix.import_enabled)}
+def imported_suffixes(model: Any, descend_into: bool) -> list[Any]:
+    """The outermost first."""
+    found = model.component_objects(Suffix, active=True, descend_into=descend_into)
+    return [suffix for suffix in found if _flag(suffix.import_enabled)]
 
 
 def _flag(flag: Any) -> bool:

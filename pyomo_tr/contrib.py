@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import ComponentMap
+from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
@@ -17,14 +18,15 @@ from pyomo.contrib.solver.common.util import (
     NoReducedCostsError,
     NoSolutionError,
 )
-from pyomo.core import Suffix, polynomial_degree
+from pyomo.core import polynomial_degree
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_tr import components
 from pyomo_tr.common import AdaptiveTrBase
 from pyomo_tr.pyomo_internals import SolutionLoader
 
 if TYPE_CHECKING:
-    from pyomo_tr.session import Solution
+    from pyomo_tr.session import Answer, Solution
 
 _ENDINGS = {
     "OPTIMAL": TerminationCondition.convergenceCriteriaSatisfied,
@@ -49,7 +51,12 @@ class ContribSolver(AdaptiveTrBase, SolverBase):
         layers = [{"method": self.method}, config.solver_options.value()]
         if config.time_limit is not None:
             layers.append({"time_limit": config.time_limit})
-        solution = self._session.solve(model, layers, [log, *config.tee])
+        timer = config.timer or HierarchicalTimer()
+        timer.start("solve")
+        try:
+            solution = self._session.solve(model, layers, [log, *config.tee])
+        finally:
+            timer.stop("solve")
         result, results = solution.result, Results()
         StaleFlagManager.mark_all_as_stale()
         results.termination_condition = ending = _termination_condition(solution)
@@ -58,13 +65,16 @@ class ContribSolver(AdaptiveTrBase, SolverBase):
             solution.translation.objective is not None
             and results.solution_status != SolutionStatus.infeasible
         ):
-            results.incumbent_objective = solution.objective
+            results.incumbent_objective = solution.answer.objective
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log.getvalue()
         results.timing_info.start_timestamp, results.timing_info.wall_time = started, result.seconds
+        results.timing_info.timer = timer
         results.extra_info.iteration_count = result.stats()["iter_count"]
         results.extra_info.message = result.outcome.message
-        results.solution_loader = _Loader(solution, ending != TerminationCondition.provenInfeasible)
+        results.solution_loader = _Loader(
+            solution.answer, ending != TerminationCondition.provenInfeasible
+        )
         if config.raise_exception_on_nonoptimal_result and not result.success:
             error = NoOptimalSolutionError()
             error.args = (f"{result.outcome.message} {error}",)
@@ -88,6 +98,8 @@ def _termination_condition(solution: Solution) -> TerminationCondition:
 def _solution_status(solution: Solution) -> SolutionStatus:
     if solution.result.success:
         return SolutionStatus.optimal
+    if solution.result.outcome.status.name == "INFEASIBLE":
+        return SolutionStatus.infeasible
     values, problem = solution.result.constraints, solution.problem
     is_feasible = (
         (values >= problem.constraint_lower - 1e-6) & (values <= problem.constraint_upper + 1e-6)
@@ -96,9 +108,10 @@ def _solution_status(solution: Solution) -> SolutionStatus:
 
 
 class _Loader(SolutionLoader):
-    def __init__(self, solution: Solution, has_solution: bool) -> None:
-        self._has_solution = has_solution
-        self._solution, self._translation = solution, solution.translation
+    def __init__(self, answer: Answer, has_solution: bool) -> None:
+        self._answer, self._has_solution = answer, has_solution
+        # At a limit they are estimates, as Ipopt's are; a search for feasibility leaves none.
+        self._has_multipliers = answer.result.outcome.status.name != "INFEASIBLE"
 
     def get_number_of_solutions(self) -> int:
         return int(self._has_solution)
@@ -109,7 +122,7 @@ class _Loader(SolutionLoader):
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         if vars_to_load is None and self._has_solution:
-            self._solution.load_values()
+            self._answer.load_values()
             return
         for variable, number in self.get_vars(vars_to_load).items():
             variable.set_value(number, skip_validation=True)
@@ -118,9 +131,8 @@ class _Loader(SolutionLoader):
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         if not self._has_solution:
             raise NoSolutionError()
-        found = ComponentMap(
-            zip(self._translation.variables, self._solution.result.x.tolist(), strict=True)
-        )
+        answer = self._answer
+        found = ComponentMap(zip(answer.variables, answer.result.x.tolist(), strict=True))
         if vars_to_load is None:
             return found
         return ComponentMap(
@@ -130,29 +142,27 @@ class _Loader(SolutionLoader):
     get_primals = get_vars  # its name before Pyomo 6.10.1
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
-        if not self._solution.result.success:
+        if not self._has_multipliers:
             raise NoDualsError()
-        found = dict(zip(self._translation.constraints, self._solution.duals(), strict=True))
+        found = dict(zip(self._answer.constraints, self._answer.duals(), strict=True))
         return found if cons_to_load is None else {row: found[row] for row in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
-        if not self._solution.result.success:
+        if not self._has_multipliers:
             raise NoReducedCostsError()
-        found = ComponentMap(
-            zip(self._translation.variables, self._solution.variable_suffixes()["rc"], strict=True)
-        )
+        answer = self._answer
+        found = ComponentMap(zip(answer.variables, answer.variable_suffixes()["rc"], strict=True))
         if vars_to_load is None:
             return found
         return ComponentMap((variable, found.get(variable, 0.0)) for variable in vars_to_load)
 
     def load_import_suffixes(self) -> None:
+        answer = self._answer
         columns = {
-            name: (self._translation.variables, column)
-            for name, column in self._solution.variable_suffixes().items()
+            name: (answer.variables, column) for name, column in answer.variable_suffixes().items()
         }
-        columns["dual"] = (self._translation.constraints, self._solution.duals())
-        for suffix in self._translation.model.component_objects(Suffix, active=True):
-            if suffix.import_enabled():
-                suffix.clear()
-                # The outermost suffix of a name comes first, and gets the values.
-                suffix.update(zip(*columns.pop(suffix.local_name, ((), ())), strict=True))
+        columns["dual"] = (answer.constraints, answer.duals())
+        for suffix in components.imported_suffixes(answer.model, descend_into=True):
+            suffix.clear()
+            # The outermost suffix of a name comes first, and gets the values.
+            suffix.update(zip(*columns.pop(suffix.local_name, ((), ())), strict=True))

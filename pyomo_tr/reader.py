@@ -18,6 +18,8 @@ from pyomo.core.expr.base import ExpressionBase
 from adaptive_tr.arrays import Index, Vector
 from casadi_tr.derivatives.operations import IF, LOG10, RANGES
 from casadi_tr.derivatives.tape import Tape
+from pyomo_tr.data import identities, is_variable, objects
+from pyomo_tr.pyomo_internals import computes_like
 
 _UNSUPPORTED, _ASK_NODE, _ASK_LEAF = -1, -2, -3
 
@@ -32,6 +34,9 @@ _OPERATIONS = {
     numeric_expr.Expr_ifExpression: IF,
     relational_expr.EqualityExpression: ca.OP_EQ,
     relational_expr.NotEqualExpression: ca.OP_NE,
+    numeric_expr.UnaryFunctionExpression: _ASK_NODE,
+    relational_expr.InequalityExpression: _ASK_NODE,
+    relational_expr.RangedExpression: _ASK_NODE,
     ExpressionBase: _ASK_NODE,
     VarData: ca.OP_INPUT,
 }
@@ -56,10 +61,11 @@ class _Codes(dict[type, int]):
     def __missing__(self, kind: type) -> int:
         if issubclass(kind, (numbers.Real, np.bool_)):
             code = ca.OP_CONST
+        elif base := next((base for base in _OPERATIONS if issubclass(kind, base)), None):
+            is_listed = base is ExpressionBase or computes_like(kind, base)
+            code = _OPERATIONS[base] if is_listed else _UNSUPPORTED
         else:
-            code = next(
-                (op for base, op in _OPERATIONS.items() if issubclass(kind, base)), _ASK_LEAF
-            )
+            code = _ASK_LEAF
         self[kind] = code
         return code
 
@@ -75,13 +81,11 @@ def _ask_node(node: Any) -> int:
 
 
 def _ask_leaf(leaf: Any) -> int:
+    if isinstance(leaf, np.ndarray) and leaf.size == 1:  # an entry of a column of data
+        return int(ca.OP_INPUT)
     if not hasattr(leaf, "is_named_expression_type"):
         return _UNSUPPORTED
     return int(ca.OP_ASSIGN if leaf.is_expression_type() else ca.OP_INPUT)
-
-
-def _objects(items: Any) -> Vector:
-    return np.fromiter(items, object)
 
 
 def _integers(items: Any) -> Index:
@@ -92,17 +96,15 @@ def read(expressions: Sequence[Any], owner_name: Callable[[int], str]) -> Readin
     """Each use of an object gets the next number, and its first use is its node."""
     outputs = len(expressions)
     codes, first_use = _Codes(), dict[int, int]()
-    level, uses, targets = _objects(expressions), outputs, [np.arange(outputs)]
+    level, uses, targets = objects(expressions), outputs, [np.arange(outputs)]
     nodes, ops, counts = [level], [np.full(outputs, ca.OP_ASSIGN)], [np.ones(outputs, np.int64)]
     while level.size:
         op = _integers(map(codes.__getitem__, map(type, level)))
         use = np.arange(uses, uses := uses + level.size)
         target, shareable = use.copy(), op != ca.OP_CONST
         # Addresses are multiples of 16, and would collide in a dict's table.
-        identities = (_integers(map(id, level[shareable])) >> 4).tolist()
-        target[shareable] = _integers(
-            map(first_use.setdefault, identities, use[shareable].tolist())
-        )
+        keys = (identities(level[shareable]) >> 4).tolist()
+        target[shareable] = _integers(map(first_use.setdefault, keys, use[shareable].tolist()))
         level, op = level[target == use], op[target == use]
         op[op == _ASK_NODE] = _integers(map(_ask_node, level[op == _ASK_NODE]))
         op[op == _ASK_LEAF] = _integers(map(_ask_leaf, level[op == _ASK_LEAF]))
@@ -113,7 +115,7 @@ def read(expressions: Sequence[Any], owner_name: Callable[[int], str]) -> Readin
         nodes.append(level)
         ops.append(op)
         targets.append(target)
-        level = _objects(chain.from_iterable(arguments))
+        level = objects(chain.from_iterable(arguments))
     target, op = np.concatenate(targets), np.concatenate(ops)
     children = (np.cumsum(target == np.arange(target.size)) - 1)[target[outputs:]]
     starts = np.r_[0, np.cumsum(np.concatenate(counts))]
@@ -127,7 +129,7 @@ def _with_leaves(tape: Tape, nodes: Vector, owner_name: Callable[[int], str]) ->
     for node in np.flatnonzero((tape.op == _UNSUPPORTED) | np.isnan(tape.value))[:1]:
         raise ValueError(f"{owner_name(_owner(tape, node))} {_complaint(nodes[node])}")
     inputs = np.flatnonzero(tape.op == ca.OP_INPUT)
-    is_free = np.array([leaf.is_variable_type() and not leaf.fixed for leaf in nodes[inputs]], bool)
+    is_free = np.array([is_variable(leaf) and not leaf.fixed for leaf in nodes[inputs]], bool)
     variables, parameters = inputs[is_free], inputs[~is_free]
     tape.value[np.r_[variables, parameters]] = np.arange(inputs.size)
     tape.variables, tape.parameters = variables.size, parameters.size

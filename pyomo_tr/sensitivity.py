@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
-from pyomo.core import value
+from pyomo.core.expr.visitor import identify_mutable_parameters
 
-from adaptive_tr.arrays import Vector
+from adaptive_tr.arrays import Mask, Vector
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.sensitivity import Sensitivity
-from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape
+from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape, vanishing
+from pyomo_tr import data
 from pyomo_tr.components import parameter_members
 from pyomo_tr.reader import Reading, read
 from pyomo_tr.session import Solution
@@ -22,37 +23,66 @@ from pyomo_tr.session import Solution
 class _InAllInputs:
     """A reading's outputs, differentiated with respect to its parameters as well."""
 
-    def __init__(self, reading: Reading, inputs: Vector) -> None:
-        tape = dataclasses.replace(reading.tape, variables=inputs.size, parameters=0)
+    def __init__(
+        self, reading: Reading, x: Vector, members: list[Any], counts: Mask, is_plain: bool
+    ) -> None:
+        """`counts` says which constraints bind, and so must have derivatives."""
+        leaves, moving = reading.parameters, set(map(id, members))
+        _check_visible(leaves, moving)
+        parameters = np.array(list(map(data.number, leaves)), float)
+        self.inputs = np.r_[x, parameters]
+        self.places = {id(leaf): x.size + k for k, leaf in enumerate(leaves)}
+        # A zero that is about to change drops no term.
+        parameters[[id(leaf) in moving for leaf in leaves]] = np.nan
+        tape = vanishing.without(reading.tape, vanishing.Vanishing(reading.tape).nodes(parameters))
         with GRAPH_LOCK:
-            self.functions: ModelFunctions = from_tape(tape)
-        self.inputs = inputs
-        self.places = ComponentMap(
-            (leaf, k) for k, leaf in enumerate(reading.variables + reading.parameters)
-        )
-        values = self.functions.derivatives(inputs)[1]
-        self.jacobian = Sparse(
-            self.functions.jacobian_pattern, np.where(np.isfinite(values), values, 0.0)
-        )
+            functions = from_tape(
+                dataclasses.replace(tape, variables=self.inputs.size, parameters=0)
+            )
+        self.functions = functions.plain() if is_plain else functions
+        gradient, values = self.functions.derivatives(self.inputs)
+        pattern, is_finite = self.functions.jacobian_pattern, np.isfinite(values)
+        self.jacobian = Sparse(pattern, np.where(is_finite, values, 0.0))
+        self.has_slope = np.isfinite(gradient)
+        self.has_slope[pattern.cols[~is_finite & counts[pattern.rows]]] = False
 
     def direction(self, parameter: Any) -> Vector:
         unit = np.zeros(self.inputs.size)
-        if parameter in self.places:
-            unit[self.places[parameter]] = 1.0
+        if (place := self.places.get(id(parameter))) is not None:
+            if not self.has_slope[place]:
+                raise ValueError(f"The model has no finite derivative in {parameter.name} here.")
+            unit[place] = 1.0
         return unit
 
 
+def _check_visible(leaves: list[Any], moving: set[int]) -> None:
+    """An external function of parameters is read as one number, which hides them."""
+    for leaf in leaves:
+        if not isinstance(leaf, np.ndarray) and leaf.is_expression_type():
+            for parameter in identify_mutable_parameters(leaf):
+                if id(parameter) in moving:
+                    raise ValueError(
+                        f"{parameter.name} is an argument of {leaf.getname()}, which cannot be "
+                        "differentiated. Write that as a Pyomo expression."
+                    )
+
+
 def sensitivity(solution: Solution, parameters: Sequence[Any]) -> ComponentMap:
-    translation, result = solution.translation, solution.result
-    members, size = parameter_members(parameters), result.x.size
-    if not translation.is_unchanged(solution.problem):
+    translation, problem, result = solution.translation, solution.problem, solution.result
+    members = parameter_members(parameters, translation.model, translation.parameters)
+    if not translation.still_states(problem, solution.parameters):
         raise ValueError("The model has changed since it was solved. Solve it again first.")
-    derivatives = ComponentMap()
+    size, multipliers = result.x.size, np.r_[result.bound_multipliers, result.multipliers]
+    binds = (multipliers != 0) | np.r_[
+        problem.lower == problem.upper, problem.constraint_lower == problem.constraint_upper
+    ]
+    is_plain, derivatives = not cast(ModelFunctions, problem.functions).build_plain, ComponentMap()
     with np.errstate(all="ignore"):
-        system = Sensitivity(solution.problem, result)
-        model = _InAllInputs(translation.reading, np.r_[result.x, translation.functions.parameters])
+        system = Sensitivity(problem, result)
+        model = _InAllInputs(translation.reading, result.x, members, binds[size:], is_plain)
         hessian = model.functions.hessian(model.inputs, 1.0, result.multipliers)
-        bounds = _active_bounds(solution)
+        sides = _nearer_sides(solution, multipliers)
+        bounds = _InAllInputs(sides, np.zeros(0), members, binds, is_plain)
         for parameter in members:
             direction = model.direction(parameter)
             moves = bounds.jacobian.dot(bounds.direction(parameter))
@@ -64,12 +94,10 @@ def sensitivity(solution: Solution, parameters: Sequence[Any]) -> ComponentMap:
     return derivatives
 
 
-def _active_bounds(solution: Solution) -> _InAllInputs:
+def _nearer_sides(solution: Solution, multipliers: Vector) -> Reading:
     """The bound that holds each variable, and then each constraint, as an expression."""
-    translation, result = solution.translation, solution.result
+    translation = solution.translation
     pairs = [(variable.lower, variable.upper) for variable in translation.variables]
     pairs += [(low, high) for low, _, high in translation.sides]
-    multipliers = np.r_[result.bound_multipliers, result.multipliers]
     sides = [pair[int(multiplier > 0)] for pair, multiplier in zip(pairs, multipliers, strict=True)]
-    reading = read([0.0, *(0.0 if side is None else side for side in sides)], lambda k: "A bound")
-    return _InAllInputs(reading, np.array([value(leaf) for leaf in reading.parameters], float))
+    return read([0.0, *(0.0 if side is None else side for side in sides)], lambda k: "A bound")

@@ -5,35 +5,40 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TextIO
+from typing import Any, TextIO, cast
 
 import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 
-from adaptive_tr.options import Options, parse_options
+from adaptive_tr.arrays import Vector
+from adaptive_tr.options import parse_options
 from adaptive_tr.problem import Problem
 from adaptive_tr.result import Result, Status
 from adaptive_tr.solve import solve
-from pyomo_tr.translation import Translation, translate, without_collection
+from casadi_tr.derivatives import ModelFunctions
+from pyomo_tr.common import without_collection
+from pyomo_tr.translation import Translation, translate
 
 
 @dataclass
-class Solution:
-    """A result in Pyomo's terms and signs."""
+class Answer:
+    """A result in Pyomo's terms and signs. It can be pickled along with its model."""
 
-    translation: Translation
-    problem: Problem
+    model: Any
+    variables: list[Any]
+    constraints: list[Any]
+    sense: float
     result: Result
 
     @property
     def objective(self) -> float:
-        return self.problem.sense * self.result.objective
+        return self.sense * self.result.objective
 
     def duals(self) -> list[float]:
-        return list((0.0 - self.problem.sense * self.result.multipliers).tolist())
+        return list((0.0 - self.sense * self.result.multipliers).tolist())
 
     def variable_suffixes(self) -> dict[str, list[float]]:
-        multipliers, sense = self.result.bound_multipliers, self.problem.sense
+        multipliers, sense = self.result.bound_multipliers, self.sense
         parts = {
             "rc": multipliers,
             "ipopt_zL_out": np.minimum(multipliers, 0),
@@ -43,11 +48,24 @@ class Solution:
 
     def load_values(self) -> None:
         StaleFlagManager.mark_all_as_stale()
-        for variable, number in zip(
-            self.translation.variables, self.result.x.tolist(), strict=True
-        ):
+        for variable, number in zip(self.variables, self.result.x.tolist(), strict=True):
             variable.set_value(number, True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
+
+
+@dataclass
+class Solution:
+    """A result, with all that led to it."""
+
+    translation: Translation
+    problem: Problem
+    result: Result
+    parameters: Vector
+
+    @property
+    def answer(self) -> Answer:
+        read = self.translation
+        return Answer(read.model, read.variables, read.constraints, read.sense, self.result)
 
 
 class Session:
@@ -58,16 +76,15 @@ class Session:
     def solve(
         self, model: Any, layers: Sequence[Mapping[str, Any]], streams: Sequence[TextIO]
     ) -> Solution:
-        return self.run(model, parse_options(*layers), streams)
-
-    def run(self, model: Any, options: Options, streams: Sequence[TextIO] = ()) -> Solution:
-        started = time.perf_counter()
+        # A solve that raises must not leave the solution of the one before.
+        started, last, self.last = time.perf_counter(), self.last, None
+        options = parse_options(*layers)
         # Taken out while in use, so that a solve from another thread or a callback gets its own.
         earlier, self.translation = self.translation, None
         with without_collection():
             translation = translate(model, earlier)
             problem = translation.problem()
-        last = self.last
+        functions = cast(ModelFunctions, problem.functions)
         continues = last and last.translation is translation and last.result.success
         if (
             last
@@ -78,12 +95,13 @@ class Session:
             problem.multipliers = last.result.multipliers
             problem.bound_multipliers = last.result.bound_multipliers
         result = solve(problem, options, streams, started)
-        self.translation, self.last = translation, Solution(translation, problem, result)
+        solution = Solution(translation, problem, result, functions.parameters)
+        self.translation, self.last = translation, solution
         if result.outcome.status is Status.UNDEFINED:
             raise ValueError(result.outcome.message)
-        return self.last
+        return solution
 
     def latest(self) -> Solution:
         if self.last is None:
-            raise RuntimeError("There is no solve to report on yet: call solve() first.")
+            raise RuntimeError("There is no finished solve to report on: call solve() first.")
         return self.last

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ from adaptive_tr.caching import cached_property
 from adaptive_tr.case import Case
 from adaptive_tr.problem import Problem
 from casadi_tr.studies import CasadiCase
-from pyomo_tr.components import parameter_members
+from pyomo_tr.components import parameter_members, root
 from pyomo_tr.translation import Translation, translate
 
 
@@ -28,21 +29,26 @@ class PyomoCase(Case):
         self.model, self.changeable = model, changeable or []
 
     def __reduce__(self) -> Any:
+        # An unordered set has another order in another process, so the constraints go as a list;
+        # the variables' order follows from theirs. A block holds its parents only weakly.
+        read = self.translation
+        parts = root(self.model), self.model, self.changeable, read.objective, read.constraints
         # A model's rules are often lambdas, which plain pickle refuses.
-        return _restored, (cloudpickle.dumps((self.model, self.changeable)),)
+        return _restored, (cloudpickle.dumps(parts),)
 
     @cached_property
     def translation(self) -> Translation:
         return translate(self.model)
 
-    def problem(self, scenario: Any = None) -> Problem:
+    @contextmanager
+    def problem(self, scenario: Any = None) -> Iterator[Problem]:
         before = [
             (self.changeable[place], self.changeable[place].value) for place in scenario or {}
         ]
         try:
             for place, number in (scenario or {}).items():
                 self.changeable[place].value = number
-            return self.translation.problem()
+            yield self.translation.problem()
         finally:
             for parameter, number in before:
                 parameter.value = number
@@ -64,7 +70,7 @@ class PyomoCase(Case):
                 else [(component, given)]
             )
             for target, number in numbers:
-                for member in parameter_members(target):
+                for member in parameter_members(target, self.model, self.translation.parameters):
                     if member not in self._places:
                         self._places[member] = len(self.changeable)
                         self.changeable.append(member)
@@ -80,7 +86,10 @@ class PyomoCase(Case):
 
 
 def _restored(pickled: bytes) -> PyomoCase:
-    return PyomoCase(*pickle.loads(pickled))
+    outermost, model, changeable, objective, constraints = pickle.loads(pickled)
+    case = PyomoCase(model, changeable)
+    vars(case).update(outermost=outermost, translation=Translation(model, objective, constraints))
+    return case
 
 
 def compare(

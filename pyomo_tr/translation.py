@@ -2,40 +2,26 @@
 
 from __future__ import annotations
 
-import gc
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from functools import partial
 from operator import attrgetter, is_
 from typing import Any
 
 import numpy as np
-from pyomo.common.numeric_types import native_numeric_types
-from pyomo.core import minimize, value
+from pyomo.core import is_potentially_variable, minimize
 
-from adaptive_tr.arrays import Vector
+from adaptive_tr.arrays import Index, Vector
 from adaptive_tr.problem import Names, Problem, listing
-from casadi_tr.derivatives import GRAPH_LOCK, from_tape
-from casadi_tr.nlp import without_huge
-from pyomo_tr import components
+from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape, vanishing
+from pyomo_tr import components, data
+from pyomo_tr.original import PyomoOriginal
 from pyomo_tr.reader import read
 
 
 def _expression(constraint: Any) -> Any:
-    """A matrix constraint has none, and so always counts as edited."""
+    """One that is made anew each time, or missing, always counts as edited."""
     return getattr(constraint, "expr", object())
-
-
-@contextmanager
-def without_collection() -> Iterator[None]:
-    """Each full collection would visit the whole model, and we create no cycles."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:
@@ -59,9 +45,15 @@ class Translation:
         self.sides = [constraint.to_bounded_expression() for constraint in constraints]
         goal = 0.0 if objective is None else objective if self.sense > 0 else -objective
         owners = [objective, *constraints]
-        self.reading = read([goal, *(side[1] for side in self.sides)], lambda k: owners[k].name)
+        outputs = [goal, *(side[1] for side in self.sides)]
+        self.reading = read(outputs, lambda k: owners[k].name)
         self.variables, self.parameters = self.reading.variables, self.reading.parameters
-        self.fixed = [leaf for leaf in self.parameters if leaf.is_variable_type()]
+        self.fixed = list(filter(data.is_variable, self.parameters))
+        self._may_hold_variables = [
+            k
+            for k, (low, _, high) in enumerate(self.sides)
+            if is_potentially_variable(low) or is_potentially_variable(high)
+        ]
         self.expressions = self._editable_expressions()
         variables, parameters = self.variables, self.parameters
         self.names = Names(
@@ -70,8 +62,9 @@ class Translation:
             lambda k: getattr(parameters[k], "name", str(parameters[k])),
             "the objective" if objective is None else objective.name,
         )
-        with GRAPH_LOCK:
-            self.functions = from_tape(self.reading.tape)
+        self.original = PyomoOriginal(outputs, variables, self.reading.tape.op.size)
+        self.vanishing = vanishing.Vanishing(self.reading.tape)
+        self._built: tuple[Index, ModelFunctions] | None = None
 
     def describes(self, model: Any, objective: Any, constraints: list[Any]) -> bool:
         # Pyomo's expressions are immutable, so an edit always replaces an object.
@@ -87,28 +80,36 @@ class Translation:
 
     def problem(self) -> Problem:
         self._check_continuous()
-        self.functions.parameters = np.array([_number(leaf) for leaf in self.parameters], float)
-        start = np.array([variable.value or 0.0 for variable in self.variables], float)
-        bounds = _bounds([variable.bounds for variable in self.variables])
+        parameters = self.parameter_values()
+        data.check_fixed([variable for variable in self.fixed if variable.is_numeric_type()])
         problem = Problem(
-            self.functions, start, *bounds, *self._constraint_bounds(), self.names, self.sense
+            self._functions(parameters),
+            data.initial_values(self.variables),
+            *data.variable_bounds(self.variables),
+            *self._constraint_bounds(),
+            self.names,
+            self.sense,
+            original=self.original,
         )
         self._read_suffixes(problem)
         return problem
 
-    def is_unchanged(self, problem: Problem) -> bool:
-        """Whether the model still states `problem`, the latest that was made from it."""
-        parameters = self.functions.parameters
-        if not self.describes(
-            self.model,
-            components.active_objective(self.model),
-            components.active_constraints(self.model),
+    def parameter_values(self) -> Vector:
+        return np.array(list(map(data.number, self.parameters)), float)
+
+    def still_states(self, problem: Problem, parameters: Vector) -> bool:
+        """Whether the model is as it was when `problem` was made from it."""
+        current = translate(self.model, self)
+        # `pyomo.kernel` and matrix constraints make their expressions anew each time.
+        if current is not self and not (
+            _same(current.constraints, self.constraints)
+            and _same(current.variables + current.parameters, self.variables + self.parameters)
+            and current.reading.tape.equals(self.reading.tape)
         ):
             return False
-        now, current = self.problem(), self.functions.parameters
-        self.functions.parameters = parameters
-        bounds = attrgetter("lower", "upper", "constraint_lower", "constraint_upper")
-        return all(map(np.array_equal, (current, *bounds(now)), (parameters, *bounds(problem))))
+        now = (*data.variable_bounds(self.variables), *current._constraint_bounds())
+        then = attrgetter("lower", "upper", "constraint_lower", "constraint_upper")(problem)
+        return all(map(np.array_equal, (self.parameter_values(), *now), (parameters, *then)))
 
     def _sense(self) -> float:
         return 1.0 if self.objective is None or self.objective.sense == minimize else -1.0
@@ -128,16 +129,18 @@ class Translation:
                 "them, relax them with the transformation core.relax_integer_vars, or use mindtpy."
             )
 
+    def _functions(self, parameters: Vector) -> ModelFunctions:
+        dropped = self.vanishing.nodes(parameters)
+        if not (self._built and np.array_equal(dropped, self._built[0])):
+            with GRAPH_LOCK:
+                self._built = dropped, from_tape(vanishing.without(self.reading.tape, dropped))
+        self._built[1].parameters = parameters
+        return self._built[1]
+
     def _constraint_bounds(self) -> tuple[Vector, Vector]:
-        plain = native_numeric_types | {type(None)}
-        return _bounds(
-            [
-                (low, high)
-                if type(low) in plain and type(high) in plain
-                else _evaluated(constraint)
-                for constraint, (low, _, high) in zip(self.constraints, self.sides, strict=True)
-            ]
-        )
+        for k in self._may_hold_variables:
+            self.constraints[k].to_bounded_expression()  # raises if one has been freed since
+        return data.bounds([(low, high) for low, _, high in self.sides], self.constraints)
 
     def _read_suffixes(self, problem: Problem) -> None:
         if scales := self._suffix("scaling_factor"):
@@ -159,7 +162,9 @@ class Translation:
         entries: dict[int, tuple[Any, float]] = {}
         for suffix in components.suffixes(self.model, name):
             entries |= {
-                id(key): (key, value(entry)) for key, entry in suffix.items() if entry is not None
+                id(key): (key, data.number(entry, partial("The {} of {}".format, name, key)))
+                for key, entry in suffix.items()
+                if entry is not None
             }
         return entries
 
@@ -172,30 +177,3 @@ def _entries(suffix: dict[int, tuple[Any, float]], keys: list[Any], default: flo
         return (suffix.get(id(key)) or suffix.get(id(parent)) or (key, default))[1]
 
     return np.array([entry(key) for key in keys], float) if suffix else np.full(len(keys), default)
-
-
-def _number(leaf: Any) -> float:
-    number = value(leaf, exception=False)
-    if number is None or number != number:
-        kind = "fixed variable" if leaf.is_variable_type() else "parameter"
-        raise ValueError(
-            f"The {kind} {leaf.name} {'has no value' if number is None else 'is NaN'}. Give it one."
-        )
-    return float(number)
-
-
-def _evaluated(constraint: Any) -> tuple[Any, Any]:
-    low, _, high = constraint.to_bounded_expression()
-    bounds = [None if side is None else value(side, exception=False) for side in (low, high)]
-    if (bounds[0] is None) != (low is None) or (bounds[1] is None) != (high is None):
-        sides = " and ".join(str(side) for side in (low, high) if side is not None)
-        raise ValueError(
-            f"A bound of {constraint.name} has no value ({sides}). Give its parameters one."
-        )
-    return bounds[0], bounds[1]
-
-
-def _bounds(pairs: list[tuple[Any, Any]]) -> tuple[Vector, Vector]:
-    lower = np.array([-math.inf if low is None else low for low, _ in pairs], float)
-    upper = np.array([math.inf if high is None else high for _, high in pairs], float)
-    return without_huge(lower), without_huge(upper)

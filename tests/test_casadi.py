@@ -1,7 +1,6 @@
 """nlpsol's conventions, checked against the bundled Ipopt."""
 
 import gc
-import pickle
 import weakref
 
 import casadi as ca
@@ -210,7 +209,7 @@ def test_a_dropped_solver_is_freed():
 def test_what_python_cannot_do_says_so(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     solver, p = nlpsol(parametric()), ca.MX.sym("p", 2)
-    for attempt in (solver.generate, solver.serialize, lambda: pickle.dumps(solver)):
+    for attempt in (solver.generate, solver.serialize):
         with pytest.raises(RuntimeError, match="is a Python solver"):
             attempt()
     # Inside a graph, CasADi itself only warns.

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, Protocol
 
 import feral
@@ -17,6 +18,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from adaptive_tr.arrays import Index, Vector
 from adaptive_tr.caching import cached_property
+from adaptive_tr.linalg.per_thread import PerThread
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 
 # Where each library is the fastest; docs/architecture.md has the measurements.
@@ -107,12 +109,15 @@ class _Feral:
         self.matrix = feral.CscMatrix(
             size, pattern.starts, pattern.cols, np.ones(pattern.cols.size)
         )
-        self.solver = feral.Solver(parallel=size > 10_000, scaling="infnorm", ordering="amf")
+        # It panics on any thread but its own, and the next solve may come from another.
+        self.solver = PerThread(
+            partial(feral.Solver, parallel=size > 10_000, scaling="infnorm", ordering="amf")
+        )
 
     def factor(self, values: Vector) -> int | None:
         self.matrix.set_values(values)
         try:
-            status, inertia = self.solver.factor(self.matrix)
+            status, inertia = self.solver.get().factor(self.matrix)
         except feral.FeralError:
             return None
         if status != feral.FactorStatus.SUCCESS or inertia.n_zero:
@@ -120,7 +125,7 @@ class _Feral:
         return int(inertia.n_neg)
 
     def solve(self, right_side: Vector) -> Vector:
-        return np.asarray(self.solver.solve(right_side))
+        return np.asarray(self.solver.get().solve(right_side))
 
 
 class SymmetricPattern(Pattern):

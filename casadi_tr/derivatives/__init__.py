@@ -30,7 +30,20 @@ def _by_shape(tape: Tape | None) -> ModelFunctions | None:
 
 def from_tape(tape: Tape) -> ModelFunctions:
     separable = None if _is_small(tape.op.size, tape.variables) else _by_shape(tape)
-    return separable or WholeFunctions(*tape.to_sx(), tape=tape)
+    functions = separable or WholeFunctions(*tape.to_sx(), tape=tape)
+    functions.build_plain = lambda: _literal(tape)
+    return functions
+
+
+def _literal(tape: Tape) -> ModelFunctions:
+    """CasADi turns sqrt(x)**2 into x and x/x into 1, which are defined where the model is not."""
+    simplifies = ca.GlobalOptions.getSimplificationOnTheFly()
+    ca.GlobalOptions.setSimplificationOnTheFly(False)
+    try:
+        expressions = tape.to_sx()
+    finally:
+        ca.GlobalOptions.setSimplificationOnTheFly(simplifies)
+    return WholeFunctions(*expressions, tape=tape)
 
 
 def from_expressions(x: Any, p: Any, f: Any, g: Any, hessian: Any = None) -> ModelFunctions:
@@ -43,4 +56,7 @@ def from_expressions(x: Any, p: Any, f: Any, g: Any, hessian: Any = None) -> Mod
     else:
         # MX already works on whole arrays, but hides wide sums.
         is_whole_best = not whole.has_dense_hessian
-    return whole if is_whole_best else _by_shape(whole.tape) or whole
+    if is_whole_best or not (separable := _by_shape(whole.tape)):
+        return whole
+    separable.build_plain = lambda: WholeFunctions(x, p, f, g)
+    return separable

@@ -25,6 +25,19 @@ class ModelFunctions(Functions):
     """Functions of x and of `parameters`, which the front end sets before each solve."""
 
     parameters: Vector
+    build_plain: Callable[[], ModelFunctions] | None = None
+
+    def plain(self) -> ModelFunctions:
+        if not self.build_plain:
+            return self
+        self._plain.parameters = self.parameters
+        return self._plain
+
+    @cached_property
+    def _plain(self) -> ModelFunctions:
+        assert self.build_plain
+        with GRAPH_LOCK:
+            return self.build_plain()
 
     @property
     @abstractmethod

@@ -65,17 +65,11 @@ class SeparableFunctions(ModelFunctions):
         )
 
     def simple_rows(self) -> tuple[Index, Vector, Vector]:
-        pattern, block = self._jacobians[-1].pattern, self.terms.constraints
-        is_simple = np.diff(pattern.starts) <= 1
-        is_simple[pattern.rows[pattern.cols >= self.size]] = False
-        for group in block.groups:
-            is_simple[group.rows] &= group.is_affine
-        simple = np.flatnonzero(is_simple)
-        if not simple.size:
-            return simple, np.zeros(0), np.zeros(0)
-        z = self._load(np.zeros(self.size))
-        slopes = self._jacobians[-1](z).dot(np.ones(self.extended))
-        return simple, slopes[simple], self._values[-1](z)[simple]
+        simple, values, jacobian = self._simple_rows
+        z = self.z.copy()
+        z[: self.extended] = 0.0
+        z[self.extended : self.extended + self.parameters.size] = self.parameters
+        return simple, jacobian(z).dot(np.ones(self.extended))[simple], values(z)[simple]
 
     def _load(self, x: Vector) -> Vector:
         """z, with x and the intermediates that follow from it."""
@@ -147,6 +141,21 @@ class SeparableFunctions(ModelFunctions):
     def _jacobians(self) -> list[rows.Jacobian]:
         ends = [*self.edges.tolist(), self.extended]
         return [rows.Jacobian(block, 0, end) for block, end in zip(self.blocks, ends, strict=True)]
+
+    @built_on_demand
+    def _simple_rows(self) -> tuple[Index, rows.Values, rows.Jacobian]:
+        pattern, block = self._jacobians[-1].pattern, self.terms.constraints
+        is_simple = np.diff(pattern.starts) <= 1
+        is_simple[pattern.rows[pattern.cols >= self.size]] = False
+        for group in block.groups:
+            is_simple[group.rows] &= group.is_affine
+        # Those rows alone, which are defined everywhere.
+        kept = is_simple[block.linear_rows]
+        linear = (block.linear_rows[kept], block.linear_columns[kept], block.linear_values[kept])
+        groups = [group for group in block.groups if is_simple[group.rows].any()]
+        part = Block(block.offsets, *linear, groups)
+        jacobian = rows.Jacobian(part, 0, self.extended)
+        return np.flatnonzero(is_simple), rows.Values(part, self.z.size), jacobian
 
     @built_on_demand
     def _jacobian_in_x(self) -> JacobianInX:

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from adaptive_tr.arrays import Index, Vector, sum_by
-from casadi_tr.derivatives.tape import Tape
+from casadi_tr.derivatives.tape import Tape, ragged
 
 SUM = ca.OP_ADD
 
@@ -26,13 +26,6 @@ class Graph:
     def edges(self, nodes: Index) -> tuple[Index, Index]:
         """The edges below `nodes`, and for each one its owner's place in `nodes`."""
         return ragged(self.starts, nodes)
-
-
-def ragged(starts: Index, nodes: Index) -> tuple[Index, Index]:
-    first = starts[nodes]
-    counts = starts[nodes + 1] - first
-    owner = np.repeat(np.arange(nodes.size), counts)
-    return np.arange(owner.size) + (first - np.cumsum(counts) + counts)[owner], owner
 
 
 def merge_sums(tape: Tape) -> Graph:

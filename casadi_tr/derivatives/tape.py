@@ -3,21 +3,43 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from itertools import chain
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import breadth_first_order
 
-from adaptive_tr.arrays import Index, Vector
+from adaptive_tr.arrays import Index, Mask, Vector
+from adaptive_tr.caching import cached_property
 from casadi_tr.derivatives.operations import NUMERIC, symbolic
 
+_EXPANDABLE = 3_000_000  # numbers in an MX graph's workspace; each becomes several SX nodes
 _UNARY = [
     getattr(ca, f"OP_{name}")
     for name in "ASSIGN NEG TWICE SQ INV SQRT EXP EXPM1 LOG LOG1P SIN COS TAN ASIN ACOS ATAN SINH "
     "COSH TANH ASINH ACOSH ATANH ERF ERFINV FABS SIGN FLOOR CEIL NOT OUTPUT".split()
 ]
+
+
+def ragged(starts: Index, nodes: Index) -> tuple[Index, Index]:
+    """The edges of `nodes`, and for each one its owner's place in `nodes`."""
+    first = starts[nodes]
+    counts = starts[nodes + 1] - first
+    owner = np.repeat(np.arange(nodes.size), counts)
+    return np.arange(owner.size) + (first - np.cumsum(counts) + counts)[owner], owner
+
+
+def _reached(starts: Index, targets: Index, sources: Mask) -> Mask:
+    size, edges = sources.size, np.concatenate([targets, np.flatnonzero(sources)])
+    graph = scipy.sparse.csr_matrix(
+        (np.ones(edges.size), edges, np.append(starts, edges.size)), (size + 1, size + 1)
+    )
+    is_reached = np.zeros(size + 1, bool)
+    is_reached[breadth_first_order(graph, size, return_predecessors=False)] = True
+    return is_reached[:size]
 
 
 @dataclass
@@ -36,8 +58,42 @@ class Tape:
     variables: int
     parameters: int
 
+    def equals(self, other: Tape) -> bool:
+        return all(
+            np.array_equal(getattr(self, field.name), getattr(other, field.name))
+            for field in fields(self)
+        )
+
     def children(self, node: int) -> list[int]:
         return list(self.arguments[self.starts[node] : self.starts[node + 1]].tolist())
+
+    @cached_property
+    def parents(self) -> tuple[Index, Index]:
+        """The reverse of `starts` and `arguments`."""
+        entries = (np.ones(self.arguments.size, np.int8), self.arguments, self.starts)
+        by_child = scipy.sparse.csr_matrix(entries, (self.op.size, self.op.size)).tocsc()
+        return by_child.indptr, by_child.indices
+
+    def above(self, nodes: Mask) -> Mask:
+        """These nodes, and all that depend on them."""
+        return _reached(*self.parents, nodes)
+
+    def below(self, nodes: Mask) -> Mask:
+        """These nodes, and all that they depend on."""
+        return _reached(self.starts, self.arguments, nodes)
+
+    def compacted(self) -> Tape:
+        """Without the nodes that no output needs."""
+        is_used = self.below(np.isin(np.arange(self.op.size), self.outputs))
+        kept, place = np.flatnonzero(is_used), np.cumsum(is_used) - 1
+        return replace(
+            self,
+            op=self.op[kept],
+            starts=np.r_[0, np.cumsum(np.diff(self.starts)[kept])],
+            arguments=place[self.arguments[ragged(self.starts, kept)[0]]],
+            value=self.value[kept],
+            outputs=place[self.outputs],
+        )
 
     def walk(self, root: int, done: dict[int, Any]) -> Iterator[tuple[int, list[int]]]:
         """The nodes under `root`, children first. The caller must enter each into `done`."""
@@ -67,6 +123,14 @@ class Tape:
                     built[node] = symbolic(op[node], [built[child] for child in children])
         f, *g = (built[root] for root in self.outputs.tolist())
         return x, p, ca.densify(f), ca.densify(ca.vcat([ca.SX(0, 1), *g]))
+
+
+def expanded(function: Any) -> Any:
+    """An MX function as SX; None if it is too large, or CasADi cannot."""
+    try:
+        return function.expand() if function.sz_w() <= _EXPANDABLE else None
+    except RuntimeError:
+        return None
 
 
 def read_sx(x: Any, p: Any, outputs: Any) -> Tape | None:

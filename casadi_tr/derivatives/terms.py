@@ -16,8 +16,8 @@ import numpy as np
 
 from adaptive_tr.arrays import Index, Vector
 from casadi_tr.derivatives.operations import symbolic
-from casadi_tr.derivatives.sums import SUM, Graph, merge_sums, ragged
-from casadi_tr.derivatives.tape import Tape
+from casadi_tr.derivatives.sums import SUM, Graph, merge_sums
+from casadi_tr.derivatives.tape import Tape, ragged
 
 _WIDE_SUM = 12
 _LARGE_TREE = 200

@@ -7,27 +7,39 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.arrays import Index, Vector, generic_vector
+from adaptive_tr.arrays import Index, Vector
 from adaptive_tr.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SMALL, DenseMatrix, Matrix, SparseMatrix
 from adaptive_tr.linalg.sparse import Pattern
 from adaptive_tr.problem import Names
+from casadi_tr.derivatives.affine import affine_rows
 from casadi_tr.derivatives.base import ModelFunctions, built_on_demand, finite
 from casadi_tr.derivatives.compiled import Buffered
 from casadi_tr.derivatives.squares import split_squares
-from casadi_tr.derivatives.tape import Tape, read_sx
+from casadi_tr.derivatives.tape import Tape, expanded, read_sx
 
 _ALWAYS_FITS = 500  # variables; beyond this, a dense Hessian costs too many sweeps to form
 _WIDE_COLUMN = 200
 _SAMPLED_COLUMNS = 32
-_EXPANDABLE = 3_000_000  # numbers in an MX graph's workspace; each becomes several SX nodes
+_SMALL_WORKSPACE = 10_000  # of an MX graph that is expanded just to look for squares
 
 
 def _positions(sparsity: Any) -> tuple[Index, Index]:
     """The rows and columns of the nonzeros."""
     counts = np.diff(sparsity.colind())
     return np.array(sparsity.row(), np.int64), np.repeat(np.arange(counts.size), counts)
+
+
+def _called(hess_lag: Any, columns: list[Any]) -> Any:
+    """The user's Hessian, which may declare an input that it does not use as empty or sparse."""
+    arguments = []
+    for k, column in enumerate(columns):
+        shape = hess_lag.sparsity_in(k)
+        if shape.numel() == column.numel():
+            column = column[shape.find()]
+        arguments.append(ca.MX(shape, column) if shape.nnz() else ca.MX(shape))
+    return hess_lag.call(arguments)[0]
 
 
 class WholeFunctions(ModelFunctions):
@@ -130,14 +142,10 @@ class WholeFunctions(ModelFunctions):
     def _sx(self) -> tuple[Any, Any, Any, Any] | None:
         if self.kind is ca.SX:
             return self.x, self.p, self.f, self.g
-        if self.graph.sz_w() > _EXPANDABLE:
+        if (function := expanded(self.graph)) is None:
             return None
-        try:
-            expanded = self.graph.expand()
-        except RuntimeError:
-            return None
-        x, p = expanded.sx_in()
-        return (x, p, *expanded(x, p))
+        x, p = function.sx_in()
+        return (x, p, *function(x, p))
 
     @cached_property
     def _tape(self) -> Tape | None:
@@ -166,8 +174,8 @@ class WholeFunctions(ModelFunctions):
         """The matrix with its pattern; products alone if it is dense and large; None if neither."""
         inputs = self._lagrangian_inputs
         if self._user_hessian is not None:
-            inputs = self._user_hessian.mx_in()
-            triangle = self._user_hessian(*inputs)
+            inputs = self.graph.mx_in() + [ca.MX.sym("w", part.numel()) for part in inputs[2:]]
+            triangle = _called(self._user_hessian, inputs)
             triangle = triangle if triangle.sparsity().is_tril() else ca.triu(triangle)
         else:
             try:
@@ -199,7 +207,7 @@ class WholeFunctions(ModelFunctions):
             squares = split_squares(f, x)
         elif f.is_op(ca.OP_DOT) and ca.is_equal(f.dep(0), f.dep(1)):  # `sumsqr`
             squares = ca.MX.ones(f.dep(0).numel()), ca.vec(f.dep(0))
-        elif self.graph.sz_w() <= _EXPANDABLE / 300 and self._sx:
+        elif self.graph.sz_w() <= _SMALL_WORKSPACE and self._sx:
             x, p, f, _ = self._sx
             squares = split_squares(f, x)
         else:
@@ -224,39 +232,8 @@ class WholeFunctions(ModelFunctions):
     @built_on_demand
     def _simple_rows(self) -> tuple[Index, Buffered | None]:
         is_short = np.diff(self.jacobian_pattern.starts) <= 1
-        rows, bodies, first = [], [], 0
-        # Piece by piece, so that checking a bound runs no integrator.
-        for piece in self._pieces() if is_short.any() else []:
-            short = np.flatnonzero(is_short[first : first + piece.numel()])
-            if short.size:
-                short = short[~np.array(ca.which_depends(piece[short.tolist()], self.x, 2, True))]
-            if short.size:
-                rows.append(first + short)
-                bodies.append(piece[short.tolist()])
-            first += piece.numel()
-        if not rows:
-            return np.zeros(0, np.int64), None
-        body = ca.vcat(bodies)
-        body = body[(affine := self._without_jumps(body)).tolist()]
+        rows, body = affine_rows(self.x, self.p, self.g, is_short)
+        if not rows.size:
+            return rows, None
         slopes = ca.densify(ca.jtimes(body, self.x, self.kind.ones(self.size)))
-        function = ca.Function("simple", [self.x, self.p], [ca.densify(body), slopes])
-        return np.concatenate(rows)[affine], Buffered(function) if affine.size else None
-
-    def _pieces(self) -> list[Any]:
-        if self.kind is ca.MX and self.g.is_op(ca.OP_VERTCAT):
-            return [self.g.dep(k) for k in range(self.g.n_dep())]
-        return [self.g]
-
-    def _without_jumps(self, body: Any) -> Index:
-        """`x + floor(x)` has no curvature either; but its value minus its slope's share varies."""
-        rest = body - ca.jtimes(body, self.x, self.x)
-        function = Buffered(
-            ca.Function("rest", [self.x, self.p], [ca.densify(rest), ca.densify(body)])
-        )
-        parameters = 1 + np.abs(generic_vector(self.parameters.size))
-        offsets = function(0.0, parameters)[0]
-        is_affine = np.ones(offsets.size, bool)
-        for far in (-1.234567e9, -0.7654321, 0.7654321, 1.234567e9):
-            rest, values = function(far, parameters)
-            is_affine &= np.abs(rest - offsets) <= 1e-14 * (np.abs(values) + np.abs(offsets))
-        return np.flatnonzero(is_affine)
+        return rows, Buffered(ca.Function("simple", [self.x, self.p], [ca.densify(body), slopes]))

@@ -1,0 +1,88 @@
+"""Checks an answer on the model as the user wrote it, before it may be called optimal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from adaptive_tr.arrays import Index, Vector, clip
+from adaptive_tr.evaluation import Point
+from adaptive_tr.options import Options
+from adaptive_tr.problem import Names, Original, Problem, listing
+
+_CLOSEST = 1e-8  # agreement is asked to `tol`, but never more closely than this
+_NOISE = 1e-14  # what two orders of summation may differ by on terms near 1
+_ROUNDING = 1e-13  # of the terms that cancel in a row
+
+
+class Disagreement(ValueError, RuntimeError):
+    """No evaluator agrees with the model. Pyomo's users catch one base, CasADi's the other."""
+
+
+@dataclass
+class Objection:
+    """The outputs that speak against an answer: 0 is the objective, and the constraints follow."""
+
+    outputs: Index
+    is_miscomputed: bool  # else they are computed rightly, and violated
+    reason: str
+
+
+def objection(
+    problem: Problem, original: Original, answer: Point, start: Point, options: Options
+) -> Objection | None:
+    ours = np.concatenate([[answer.objective], answer.constraints])
+    theirs = original.values(answer.x)
+    lower = np.concatenate([[-np.inf], problem.constraint_lower])
+    upper = np.concatenate([[np.inf], problem.constraint_upper])
+    closeness = max(options.tol, _CLOSEST)
+    may_differ = closeness * np.abs(ours) + _NOISE
+    # The barrier widens inequalities a little, and the two routes round differently.
+    may_violate = np.full(ours.size, 2 * options.constr_viol_tol)
+    # A row without bounds says nothing, and may be undefined.
+    counts = (lower > -np.inf) | (upper < np.inf)
+    counts[0] = True
+
+    def faults() -> tuple[Index, Index]:
+        differs = ~(np.abs(ours - theirs) <= may_differ) & (ours != theirs)
+        violates = np.abs(theirs - clip(theirs, lower, upper)) > may_violate
+        return np.flatnonzero(differs & counts), np.flatnonzero(violates)
+
+    # Each allowance costs more to find than the last, and most answers need none.
+    if not np.concatenate(faults()).size:
+        return None
+    units, terms = _sizes(answer, start)
+    may_differ += closeness * units + _ROUNDING * terms
+    may_violate += _ROUNDING * (terms + np.abs(ours))
+    if not (suspects := np.union1d(*faults())).size:
+        return None
+    theirs[suspects], rounding = original.closer_look(answer.x, suspects)
+    may_differ[suspects] += rounding
+    may_violate[suspects] += rounding
+    miscomputed, violated = faults()
+    if miscomputed.size:
+        return Objection(miscomputed, True, _differences(miscomputed, ours, theirs, problem.names))
+    if violated.size:
+        excess = np.abs(theirs - clip(theirs, lower, upper))
+        worst = violated[np.argsort(-excess[violated], kind="stable")]
+        which = listing(worst, lambda k: f"{problem.names.output(k)} by {excess[k]:.3g}")
+        return Objection(violated, False, f"the model as written is violated: {which}")
+    return None
+
+
+def _sizes(answer: Point, start: Point) -> tuple[Vector, Vector]:
+    """Each output's unit, which is 1 unless it is in smaller ones, and the size of its terms."""
+    slopes, jacobian, x = np.abs(answer.gradient), abs(answer.jacobian), np.abs(answer.x)
+    at_start = np.abs(np.concatenate([[start.objective], start.constraints]))
+    units = np.fmin(1.0, np.fmax(at_start, np.concatenate([[0.0], jacobian.row_sizes()])))
+    terms = np.concatenate([[slopes @ x], jacobian.dot(x)])
+    return units, np.where(np.isfinite(terms), terms, 0.0)
+
+
+def _differences(outputs: Index, ours: Vector, theirs: Vector, names: Names) -> str:
+    def describe(k: int) -> str:
+        written = "undefined" if np.isnan(theirs[k]) else f"{theirs[k]:.10g}"
+        return f"{names.output(k)} is {written} as written, but was computed as {ours[k]:.10g}"
+
+    return listing(outputs, describe)

@@ -1,0 +1,99 @@
+"""Finds the rows that are affine in x, from their operations alone.
+
+A vanishing second derivative proves nothing, since x + floor(x) has one too.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from adaptive_tr.arrays import Index, Mask
+from casadi_tr.derivatives.tape import expanded
+
+_CONSTANT, _AFFINE, _OTHER = 0, 1, 2
+_LINEAR = {
+    getattr(ca, f"OP_{name}")
+    for name in "ASSIGN ADD SUB NEG TWICE GETNONZEROS SETNONZEROS ADDNONZEROS VERTCAT HORZCAT "
+    "DIAGCAT VERTSPLIT HORZSPLIT DIAGSPLIT RESHAPE TRANSPOSE PROJECT SPARSITY_CAST HORZREPMAT "
+    "HORZREPSUM".split()
+}
+
+
+def affine_rows(x: Any, p: Any, g: Any, candidates: Mask) -> tuple[Index, Any]:
+    """Which of the candidates among g's rows are affine, and a column of those alone.
+
+    Evaluating the column runs nothing else that depends on x, so it is safe at any x.
+    """
+    rows, bodies = _without_curvature(x, g, candidates)
+    if not rows:
+        return np.zeros(0, np.int64), None
+    if isinstance(x, ca.SX):
+        kept = _affine_entries(ca.Function("rows", [x, p], bodies))
+        return rows[0][kept], bodies[0][kept.tolist()]
+    degrees = _degrees(ca.Function("rows", [x, p], bodies))
+    found = [(rows[k], bodies[k]) for k in range(len(rows)) if degrees[k, 0] < _OTHER]
+    # MX works on whole arrays, so an affine row may share its operations with others.
+    if mixed := [k for k in range(len(rows)) if degrees[k, 0] == _OTHER]:
+        function = expanded(ca.Function("rows", [x, p], [ca.vcat([bodies[k] for k in mixed])]))
+        if function is not None and (kept := _affine_entries(function)).size:
+            symbols = function.sx_in()
+            alone = ca.Function("rows", symbols, [function(*symbols)[kept.tolist()]])
+            found.append((np.concatenate([rows[k] for k in mixed])[kept], alone(x, p)))
+    if not found:
+        return np.zeros(0, np.int64), None
+    return np.concatenate([part for part, _ in found]), ca.vcat([body for _, body in found])
+
+
+def _without_curvature(x: Any, g: Any, candidates: Mask) -> tuple[list[Index], list[Any]]:
+    """Piece by piece, so that a bound does not drag an integrator along."""
+    is_stacked = isinstance(g, ca.MX) and g.is_op(ca.OP_VERTCAT)
+    rows, bodies, first = [], [], 0
+    for piece in [g.dep(k) for k in range(g.n_dep())] if is_stacked else [g]:
+        chosen = np.flatnonzero(candidates[first : first + piece.numel()])
+        if chosen.size:
+            chosen = chosen[~np.array(ca.which_depends(piece[chosen.tolist()], x, 2, True))]
+        if chosen.size:
+            rows.append(first + chosen)
+            bodies.append(ca.densify(piece[chosen.tolist()]))
+        first += piece.numel()
+    return rows, bodies
+
+
+def _affine_entries(function: Any) -> Index:
+    degrees = _degrees(function)
+    return np.flatnonzero([degrees[0, k] < _OTHER for k in range(function.nnz_out(0))])
+
+
+def _degrees(function: Any) -> dict[tuple[int, int], int]:
+    """In the first input, by output and entry. An MX output has one degree, at entry 0."""
+    work, degrees = {-1: _CONSTANT}, dict[tuple[int, int], int]()
+    for k in range(function.n_instructions()):
+        op = function.instruction_id(k)
+        inputs, outputs = function.instruction_input(k), function.instruction_output(k)
+        if op == ca.OP_OUTPUT:
+            place = outputs[0], outputs[1] if len(outputs) > 1 else 0
+            degrees[place] = max(degrees.get(place, _CONSTANT), work[inputs[0]])
+            continue
+        if op == ca.OP_INPUT:
+            degree = _CONSTANT if inputs[0] else _AFFINE
+        else:
+            degree = min(_degree(op, [work[place] for place in inputs]), _OTHER)
+        work.update((place, degree) for place in outputs if place >= 0)
+    return degrees
+
+
+def _degree(op: int, arguments: list[int]) -> int:
+    if not any(arguments):
+        return _CONSTANT
+    if op in _LINEAR:
+        return max(arguments)
+    if op in (ca.OP_MUL, ca.OP_DOT):
+        return sum(arguments)
+    if op == ca.OP_MTIMES:  # z + x·y
+        return max(arguments[0], arguments[1] + arguments[2])
+    if (op == ca.OP_DIV and not arguments[1]) or (op == ca.OP_IF_ELSE_ZERO and not arguments[0]):
+        return max(arguments)
+    return _OTHER

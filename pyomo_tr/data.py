@@ -1,0 +1,102 @@
+"""The numbers in a model: parameters, bounds and initial values, as users store them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from pyomo.common.errors import InfeasibleConstraintException
+from pyomo.core import value
+
+from adaptive_tr.arrays import Index, Vector
+from casadi_tr.nlp import without_huge
+
+_FIXED_TOLERANCE = 1e-8  # that of Pyomo's NL writer
+
+
+class FixedOutsideBounds(ValueError, InfeasibleConstraintException):
+    """Also what Pyomo's writer raises, since frameworks catch that."""
+
+
+def objects(items: Iterable[Any]) -> Vector:
+    return np.fromiter(items, object)
+
+
+def identities(items: Vector) -> Index:
+    """Each object's address, which is what an array of objects holds."""
+    return np.frombuffer(items.tobytes(), np.intp)
+
+
+def is_variable(leaf: Any) -> bool:
+    return not isinstance(leaf, np.ndarray) and leaf.is_variable_type()
+
+
+def number(datum: Any, owner: Callable[[], str] | None = None) -> float:
+    """The value of a parameter, a fixed variable, or an expression of them; `owner` names it."""
+    found = datum if type(datum) is float else _evaluated(datum)
+    if isinstance(found, np.ndarray) and found.size == 1:  # an entry of a column
+        found = found.item()
+    is_real = type(found) is float or isinstance(found, (numbers.Real, np.bool_, Decimal))
+    if is_real and found == found:
+        return float(found)
+    fault = "has no value" if found is None else "is NaN" if is_real else f"is {found!r:.60}"
+    raise ValueError(f"{owner() if owner else _title(datum)} {fault}. Give it one real number.")
+
+
+def _evaluated(datum: Any) -> Any:
+    if not hasattr(datum, "is_expression_type"):
+        return datum
+    try:
+        return datum(exception=False) if not datum.is_expression_type() else value(datum, False)
+    except ArithmeticError:
+        return math.nan
+
+
+def _title(leaf: Any) -> str:
+    kind = "fixed variable" if is_variable(leaf) else "parameter"
+    return f"The {kind} {getattr(leaf, 'name', leaf)}"
+
+
+def bounds(pairs: Sequence[tuple[Any, Any]], owners: Sequence[Any]) -> tuple[Vector, Vector]:
+    """Each owner's lower and upper bound, which may be None, a number or an expression."""
+
+    def side(which: int, default: float) -> Vector:
+        given = [default if pair[which] is None else pair[which] for pair in pairs]
+        return without_huge(_numbers(given, lambda k: f"A bound of {owners[k].name} ({given[k]})"))
+
+    return side(0, -math.inf), side(1, math.inf)
+
+
+def variable_bounds(variables: Sequence[Any]) -> tuple[Vector, Vector]:
+    pairs = []
+    try:
+        for variable in variables:
+            pairs.append(variable.bounds)
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise ValueError(f"A bound of {variable.name} has no usable value: {error}") from None
+    return bounds(pairs, variables)
+
+
+def initial_values(variables: Sequence[Any]) -> Vector:
+    given = [0.0 if (start := variable.value) is None else start for variable in variables]
+    return _numbers(given, lambda k: f"The initial value of {variables[k].name}")
+
+
+def _numbers(given: list[Any], owner: Callable[[int], str]) -> Vector:
+    if set(map(type, given)) <= {float, int, np.float64}:
+        return np.array(given, float)
+    return np.array([number(datum, lambda: owner(k)) for k, datum in enumerate(given)])  # noqa: B023
+
+
+def check_fixed(variables: Sequence[Any]) -> None:
+    values, (lower, upper) = initial_values(variables), variable_bounds(variables)
+    excess = np.maximum(lower - values, values - upper)
+    for k in np.flatnonzero(excess > _FIXED_TOLERANCE).tolist():
+        raise FixedOutsideBounds(
+            f"The variable {variables[k].name} is fixed at {values[k]:.10g}, outside its bounds "
+            f"[{lower[k]:.10g}, {upper[k]:.10g}]. Fix it within them, or widen them."
+        )

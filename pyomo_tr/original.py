@@ -1,0 +1,249 @@
+"""Evaluates the user's own expressions, for the second opinion.
+
+Nothing here may use the reader, its tape or CasADi: a fault in those must not repeat itself.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from operator import attrgetter, methodcaller
+from typing import Any
+
+import numpy as np
+from pyomo.core.expr import numeric_expr
+
+from adaptive_tr.arrays import EPSILON, Index, Vector
+from adaptive_tr.caching import cached_property
+from adaptive_tr.problem import Original
+from pyomo_tr.common import without_collection
+from pyomo_tr.data import identities, number, objects
+from pyomo_tr.pyomo_internals import apply_operation
+
+_ARRAYS_FROM = 400  # nodes, and
+_NODES_PER_LEVEL = 40  # nodes for each level, from which whole levels beat a walk
+_MOST_REPEATS = 4  # of the average node, where shared ones are met on several levels
+_SAFETY = 100  # a bound on the rounding error is only of the first order
+
+_FOLDS = {
+    numeric_expr.SumExpression: np.add,
+    numeric_expr.MaxExpression: np.maximum,
+    numeric_expr.MinExpression: np.minimum,
+}
+_UFUNCS = {
+    numeric_expr.ProductExpression: np.multiply,
+    numeric_expr.DivisionExpression: np.divide,
+    numeric_expr.PowExpression: np.power,
+    numeric_expr.NegationExpression: np.negative,
+}
+
+
+class PyomoOriginal(Original):
+    def __init__(self, outputs: Sequence[Any], variables: Sequence[Any], nodes: int) -> None:
+        """`nodes` is about how many the outputs have; it only chooses the faster way."""
+        self.outputs, self.variables, self.nodes = outputs, variables, nodes
+
+    def values(self, x: Vector) -> Vector:
+        if not self._levels:
+            return _Walk(self.variables, x).values(self.outputs)
+        below = np.zeros(0)
+        for level in reversed(self._levels):
+            below = level.values(x, below)
+        return below
+
+    def closer_look(self, x: Vector, outputs: Index) -> tuple[Vector, Vector]:
+        walk, roots = _Walk(self.variables, x), [self.outputs[k] for k in outputs]
+        return walk.values(roots), _SAFETY * walk.rounding_errors(roots)
+
+    @cached_property
+    def _levels(self) -> list[_Level] | None:
+        """The expressions by depth, kept for later solves; None where a walk is faster."""
+        if self.nodes < _ARRAYS_FROM:
+            return None
+        levels, budget = [], _MOST_REPEATS * self.nodes
+        with without_collection():
+            places, items = _Places(self.variables), objects(self.outputs)
+            while items.size:
+                levels.append(level := _Level(items.size))
+                budget -= items.size
+                if budget < 0 or _NODES_PER_LEVEL * len(levels) > self.nodes:
+                    return None
+                items = level.enter(items, places)
+        return levels
+
+
+def _is_operation(item: Any) -> bool:
+    """An external function of parameters is data: it may take strings, and is asked as a whole."""
+    return (
+        hasattr(item, "is_expression_type")
+        and item.is_expression_type()
+        and not isinstance(item, numeric_expr.ExternalFunctionExpression)
+    )
+
+
+def _operation(node: Any, arguments: Sequence[float]) -> float:
+    """Pyomo's own arithmetic, with infinity or NaN where that raises."""
+    if isinstance(node, numeric_expr.Expr_ifExpression):
+        return math.nan if math.isnan(arguments[0]) else arguments[1 if arguments[0] else 2]
+    if not any(map(math.isnan, arguments)):
+        try:
+            result = float(apply_operation(node, arguments))
+        except (ArithmeticError, TypeError, ValueError):  # a complex power gives the TypeError
+            result = float(_ufunc(node)(*arguments))
+        if not math.isnan(result):
+            return result
+    # As in Pyomo's writer, a zero coefficient or exponent removes what it applies to.
+    for kind, side, result in (
+        (numeric_expr.ProductExpression, 0, 0.0),
+        (numeric_expr.ProductExpression, 1, 0.0),
+        (numeric_expr.DivisionExpression, 0, 0.0),
+        (numeric_expr.PowExpression, 1, 1.0),
+    ):
+        if isinstance(node, kind) and arguments[side] == 0:
+            return result
+    return math.nan
+
+
+def _ufunc(node: Any) -> Any:
+    if isinstance(node, numeric_expr.UnaryFunctionExpression):
+        name = node.getname()
+        return getattr(np, f"arc{name[1:]}" if name[:2] in ("as", "ac", "at") else name)
+    if node.is_named_expression_type():
+        return np.positive
+    return next((ufunc for kind, ufunc in _UFUNCS.items() if isinstance(node, kind)), None)
+
+
+class _Walk:
+    """One node at a time, each once."""
+
+    def __init__(self, variables: Sequence[Any], x: Vector) -> None:
+        self.known = dict(zip(map(id, variables), x.tolist(), strict=True))
+        self.met: list[tuple[Any, Sequence[Any]]] = []  # the operations, arguments first
+
+    def values(self, roots: Sequence[Any]) -> Vector:
+        known = self.known
+        stack: list[tuple[Any, Sequence[Any] | None]] = [(root, None) for root in roots]
+        while stack:
+            node, children = stack.pop()
+            if children is not None:
+                known[id(node)] = _operation(node, [known[id(child)] for child in children])
+                self.met.append((node, children))
+            elif id(node) in known:
+                continue
+            elif _is_operation(node):
+                stack.append((node, children := node.args))
+                stack += [(child, None) for child in children]
+            else:
+                known[id(node)] = number(node)
+        return np.array([known[id(root)] for root in roots], float)
+
+    def rounding_errors(self, roots: Sequence[Any]) -> Vector:
+        """A running error bound (Higham 2002, section 3.3). A jump excuses nothing."""
+        errors: dict[int, float] = {}
+        for node, children in self.met:
+            result, arguments = self.known[id(node)], [self.known[id(child)] for child in children]
+            given = [errors.get(id(child), 0.0) for child in children]
+            if isinstance(node, numeric_expr.SumExpression):
+                error = sum(given) + EPSILON * sum(map(abs, arguments))
+            elif isinstance(node, numeric_expr.Expr_ifExpression):
+                error = given[1 if arguments[0] else 2]
+            elif not node.is_numeric_type() or _ufunc(node) in (np.floor, np.ceil):
+                error = 0.0
+            else:
+                error = EPSILON * abs(result)
+                for k in np.flatnonzero(given):
+                    moved = [*arguments[:k], arguments[k] + given[k], *arguments[k + 1 :]]
+                    error += abs(_operation(node, moved) - result)
+            errors[id(node)] = error if math.isfinite(error) else 0.0
+        return np.array([errors.get(id(root), 0.0) for root in roots])
+
+
+def _alike(keys: Index) -> Iterator[Index]:
+    """The places of each distinct key, of which there are few."""
+    places = np.arange(keys.size)
+    while places.size:
+        is_same = keys == keys[0]
+        yield places[is_same]
+        places, keys = places[~is_same], keys[~is_same]
+
+
+class _Places:
+    """Finds objects among the variables."""
+
+    def __init__(self, variables: Sequence[Any]) -> None:
+        known = np.append(identities(objects(variables)), np.iinfo(np.intp).max)
+        self.order = np.argsort(known)
+        self.sorted = known[self.order]
+
+    def of(self, items: Vector) -> Index:
+        """−1 for an object that is none of them."""
+        found = np.searchsorted(self.sorted, sought := identities(items))
+        return np.where(self.sorted[found] == sought, self.order[found], -1)
+
+
+_Part = Callable[[Vector, Vector], Vector]  # from x and the values of the level below
+
+
+@dataclass
+class _Level:
+    """All the objects at one depth, in parts of one kind."""
+
+    size: int
+    parts: list[tuple[Index, _Part]] = field(default_factory=list)
+
+    def values(self, x: Vector, below: Vector) -> Vector:
+        values = np.empty(self.size)
+        for places, part in self.parts:
+            values[places] = part(x, below)
+        return values
+
+    def enter(self, items: Vector, variables: _Places) -> Vector:
+        """Returns the level below."""
+        arguments: list[Any] = []
+        for places in _alike(identities(objects(map(type, items)))):
+            if not _is_operation((alike := items[places])[0]):
+                self.parts.append((places, _leaves(alike, variables)))
+            elif isinstance(alike[0], numeric_expr.UnaryFunctionExpression):
+                for same in _alike(objects(map(methodcaller("getname"), alike))):
+                    self.parts.append((places[same], _operations(alike[same], arguments)))
+            else:
+                self.parts.append((places, _operations(alike, arguments)))
+        return objects(arguments)
+
+
+def _leaves(items: Vector, variables: _Places) -> _Part:
+    if isinstance(items[0], numbers.Real):
+        constants = items.astype(float)
+        return lambda x, below: constants
+    if ((places := variables.of(items)) >= 0).all():
+        return lambda x, below: x[places]
+    is_data = places < 0
+    _, first, repeats = np.unique(identities(items[is_data]), True, True)
+    data = items[is_data][first].tolist()
+    places[is_data] = -len(data) + repeats
+    return lambda x, below: np.concatenate([x, list(map(number, data))])[places]
+
+
+def _operations(nodes: Vector, arguments: list[Any]) -> _Part:
+    """Adds the arguments of these nodes, which are of one kind, to the level below."""
+    repeats: Any = slice(None)
+    if not np.diff(np.sort(identities(nodes))).all():
+        _, first, repeats = np.unique(identities(nodes), True, True)
+        nodes = nodes[first]
+    start, children = len(arguments), map(attrgetter("args"), nodes)
+    if ufunc := _ufunc(nodes[0]):
+        arguments += chain.from_iterable(children)
+        end = len(arguments)
+        return lambda x, below: ufunc(*below[start:end].reshape(-1, ufunc.nin).T)[repeats]
+    lists = list(children)
+    arguments += chain.from_iterable(lists)
+    edges = start + np.cumsum([0, *map(len, lists)])
+    fold = next((fold for kind, fold in _FOLDS.items() if isinstance(nodes[0], kind)), None)
+    if fold and all(lists):
+        return lambda x, below: fold.reduceat(below[: edges[-1]], edges[:-1])[repeats]
+    return lambda x, below: np.array(
+        [_operation(node, below[edges[k] : edges[k + 1]].tolist()) for k, node in enumerate(nodes)]
+    )[repeats]
