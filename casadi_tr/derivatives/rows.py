@@ -46,9 +46,9 @@ class Values:
 
 
 class Jacobian:
-    """With respect to z[first:end]."""
+    """With respect to z[first:end]. The terms' slopes are those along `seed` times each axis."""
 
-    def __init__(self, block: Block, first: int, end: int) -> None:
+    def __init__(self, block: Block, first: int, end: int, seed: float = 1.0) -> None:
         linear = (block.linear_columns >= first) & (block.linear_columns < end)
         rows = [block.linear_rows[linear]]
         columns = [block.linear_columns[linear]]
@@ -57,9 +57,8 @@ class Jacobian:
             symbols, places = _leaves(group, first, end)
             if symbols.numel():
                 # Forward mode, since in older CasADi a dead branch's NaN spreads in reverse.
-                slopes = ca.densify(
-                    ca.jacobian(group.expression, symbols, {"allow_reverse": False})
-                )
+                seeds = ca.DM(ca.Sparsity.diag(symbols.numel()), seed)
+                slopes = ca.densify(ca.jtimes(group.expression, symbols, seeds))
                 self.kernels.append(
                     (Kernel(group.symbols, slopes.nonzeros(), group.columns), group)
                 )

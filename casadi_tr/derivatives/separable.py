@@ -57,12 +57,9 @@ class SeparableFunctions(ModelFunctions):
         return self._gauss_newton and self._assemble(self._gauss_newton, x, [np.ones(1)])
 
     def parameter_gradient(self, x: Vector, multipliers: Vector) -> Vector:
-        weighted = zip(
-            self._parameter_jacobians, self._row_weights(x, 1.0, multipliers), strict=True
-        )
-        return np.sum(
-            [jacobian(self._load(x)).transposed_dot(row) for jacobian, row in weighted], axis=0
-        )
+        z, weights = self._load(x), self._row_weights(x, 1.0, multipliers)
+        slopes = self._without_dead_rows([jacobian(z) for jacobian in self._parameter_jacobians])
+        return np.sum(list(map(Sparse.transposed_dot, slopes, weights)), axis=0)
 
     def simple_rows(self) -> tuple[Index, Vector, Vector]:
         simple, values, jacobian = self._simple_rows
@@ -92,15 +89,24 @@ class SeparableFunctions(ModelFunctions):
         """Each block's Jacobian, in x and the intermediates."""
         z = self._load(x)
         if not self._slopes:
-            slopes = [jacobian(z) for jacobian in self._jacobians]
-            for k, stage in enumerate(slopes[:-2]):
-                # Where the outputs are defined, a NaN lies in a branch that is not taken.
-                if (dead := np.isnan(z[self.edges[k] : self.edges[k + 1]])).any():
-                    slopes[k] = Sparse(
-                        stage.pattern, np.where(dead[stage.pattern.rows], 0.0, stage.values)
-                    )
-            self._slopes = slopes
+            self._slopes = self._without_dead_rows([jacobian(z) for jacobian in self._jacobians])
         return self._slopes
+
+    def _without_dead_rows(self, slopes: list[Sparse]) -> list[Sparse]:
+        """An intermediate that only untaken branches read may have no slope, and needs none."""
+        if all(np.isfinite(stage.values).all() for stage in slopes[:-2]):
+            return slopes
+        is_live = np.zeros(self.extended - self.size, bool)
+        for k in reversed(range(len(slopes))):
+            reads = self._reads[k](self.z)
+            is_read = reads.values != 0
+            if k < len(self.terms.stages):
+                is_needed = is_live[self.edges[k] - self.size :]
+                is_read &= is_needed[reads.pattern.rows]
+                pattern, values = slopes[k].pattern, slopes[k].values
+                slopes[k] = Sparse(pattern, np.where(is_needed[pattern.rows], values, 0.0))
+            is_live[reads.pattern.cols[is_read]] = True
+        return slopes
 
     def _row_weights(self, x: Vector, weight: float, multipliers: Vector) -> list[Vector]:
         """The weight of each block's rows in the Lagrangian."""
@@ -141,6 +147,11 @@ class SeparableFunctions(ModelFunctions):
     def _jacobians(self) -> list[rows.Jacobian]:
         ends = [*self.edges.tolist(), self.extended]
         return [rows.Jacobian(block, 0, end) for block, end in zip(self.blocks, ends, strict=True)]
+
+    @built_on_demand
+    def _reads(self) -> list[rows.Jacobian]:
+        """NaN where a row reads an intermediate: only an untaken branch stops a seed of NaN."""
+        return [rows.Jacobian(block, self.size, self.extended, np.nan) for block in self.blocks]
 
     @built_on_demand
     def _simple_rows(self) -> tuple[Index, rows.Values, rows.Jacobian]:
