@@ -40,14 +40,11 @@ def objection(
     may_differ = closeness * np.abs(ours) + _NOISE
     # The barrier widens inequalities a little, and the two routes round differently.
     may_violate = np.full(ours.size, 2 * options.constr_viol_tol)
-    # A row without bounds says nothing, and may be undefined.
-    counts = (lower > -np.inf) | (upper < np.inf)
-    counts[0] = True
 
     def faults() -> tuple[Index, Index]:
-        differs = ~(np.abs(ours - theirs) <= may_differ) & (ours != theirs)
+        differs = ~(np.abs(ours - theirs) <= may_differ)
         violates = np.abs(theirs - clip(theirs, lower, upper)) > may_violate
-        return np.flatnonzero(differs & counts), np.flatnonzero(violates)
+        return np.flatnonzero(differs), np.flatnonzero(violates)
 
     # Each allowance costs more to find than the last, and most answers need none.
     if not np.concatenate(faults()).size:

@@ -44,6 +44,7 @@ class Solver(ca.Function):
         if is_symbolic or (ordered and (named or len(ordered) != len(DEFAULTS))):
             return super().__call__(*ordered, **named)
         runner = self.runner
+        runner.last = None  # even bad arguments must not leave the stats of an earlier solve
         batch = read_batch(arguments, runner.nlp.input_shapes)
         outputs, *more = (runner.matrices(runner(inputs)[0]) for inputs in batch)
         if more:

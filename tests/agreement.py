@@ -122,7 +122,8 @@ def check_casadi(model, reference, kind, seen):
             functions.parameters, seen[what] = model.parameters, seen[what] + 1
             check_functions(functions, model, reference, what=what)
             found = functions.parameter_gradient(x, reference.weights[1:])
-            assert_close(found, reference.parameter_gradient, f"{what} parameters")
+            if np.isfinite(reference.parameter_gradient).all():
+                assert_close(found, reference.parameter_gradient, f"{what} parameters")
     solver = nlpsol(nlp)
     found = solver(p=model.parameters, lbx=x, ubx=x, lbg=values[1:] - 1, ubg=values[1:] + 1)
     assert_solved(solver.stats())

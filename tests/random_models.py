@@ -156,6 +156,8 @@ class Model:
     def apply(self, name, *arguments):
         """The operation, if it is smooth and moderate here; else its first argument."""
         values, steepness = [node.value for node in arguments], 0.0
+        if name == "pow" and values[0] == 0 and arguments[1].op not in ("const", "p"):
+            return arguments[0]  # its slope in the exponent is 0·log(0)
         try:
             value = _number(name, *values)
             for k, node in enumerate(arguments):

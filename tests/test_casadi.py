@@ -5,7 +5,9 @@ import weakref
 
 import casadi as ca
 import numpy as np
+import pandas
 import pytest
+import scipy.sparse
 
 import casadi_tr
 from tests.helpers import INF, QUIET_IPOPT, flat, nlpsol, rosenbrock
@@ -233,6 +235,9 @@ X = ca.SX.sym("x", 2)
         ({"x": X}, {}, {"lbx": [0, 2], "ubx": 1}, r"Crossed.*x\[1\]"),
         ({"x": X}, {}, {"x0": [np.nan, 0]}, r"x\[0\] = nan"),
         ({"x": X[0], "p": X[1]}, {}, {"p": np.nan}, r"NaN: p\[0\]"),
+        ({"x": X}, {}, {"x0": np.array([1j, 0])}, "x0 must be real"),
+        ({"x": X}, {}, {"x0": np.ones((2, 3)), "lbx": np.ones((2, 2))}, "lbx has columns for 2"),
+        ({"x": X}, {"hess_lag": ca.Function("h", [X], [X])}, {}, "hess_lag.*2-by-2"),
         ({"x": X}, {}, {"lb": 0}, "did you mean 'lb"),
     ],
 )
@@ -248,3 +253,70 @@ def test_printing_and_other_plugins(capsys):
     casadi_tr.nlpsol("solver", "adaptive_tr", nlp)()
     assert "Optimal solution found" in capsys.readouterr().out
     assert casadi_tr.nlpsol("solver", "ipopt", nlp).class_name() == "IpoptInterface"
+
+
+P = ca.SX.sym("p")
+
+
+@pytest.mark.parametrize(
+    ("nlp", "arguments", "slopes"),
+    [
+        ({"f": ca.sumsqr(X), "g": X[0] + X[1] - P}, {}, [0.5, 0.5]),
+        ({"g": ca.vertcat(X[0] + X[1] - P, X[0] - 2 * X[1])}, {}, [2 / 3, 1 / 3]),
+        ({"f": ca.sumsqr(X), "g": ca.vertcat(X[0] - P, 2 * X[0] - 2 * P, 0)}, {}, [1, 0]),
+        ({"f": ca.sumsqr(X - P)}, {"lbx": [0, -9], "ubx": [0, 9]}, [0, 1]),
+    ],
+    ids=["an equation", "a square system", "repeated rows", "a fixed variable"],
+)
+def test_derivatives_through_an_equation_without_a_multiplier(nlp, arguments, slopes):
+    p = ca.MX.sym("p")
+    found = nlpsol({"x": X, "p": P} | nlp)(p=p, lbg=0, ubg=0, **arguments)
+    multipliers = ca.vertcat(found["lam_g"], found["lam_x"])
+    slope, zeros = ca.Function("slope", [p], [ca.jacobian(found["x"], p), multipliers])(0)
+    assert flat(slope) == pytest.approx(slopes) and not flat(zeros).any()
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"p": [1, 2]},
+        {"p": scipy.sparse.csc_matrix([[1.0, 0, 3], [0, 2, 2]])},
+        {"p": ca.DM.triplet([0], [1], ca.DM(5), 2, 3)},
+        {"p": np.arange(12.0).reshape(2, 6)},
+        {"p": np.arange(12.0).reshape(2, 6), "ubx": np.array([[9, 9], [9, 2]]), "lbx": [4, 0]},
+        {"p": -1, "lbx": []},
+        {"p": 1, "ubx": np.array([[1], [2]]), "x0": ca.DM([[1, 1]])},
+        {"p": 1, "ubx": pandas.DataFrame({"most": [1, 2]})[["most"]].to_numpy()},
+    ],
+)
+def test_arguments_mean_what_they_mean_to_any_function(arguments):
+    matrix = ca.SX.sym("p", 2, 3)
+    solver = nlpsol({"x": X, "p": matrix, "f": ca.sumsqr(X - matrix @ ca.DM([1, 2, 3]))})
+    direct = solver(**arguments)
+    for name, expected in solver.call(arguments).items():
+        assert direct[name].shape == expected.shape, name
+        assert np.array_equal(direct[name].full(), expected.full()), name
+
+
+@pytest.mark.parametrize("unused", [ca.MX(0, 0), ca.MX(2, 1)])
+def test_the_users_hessian_may_leave_inputs_out(unused):
+    x, weight = ca.MX.sym("x", 2), ca.MX.sym("weight")
+    own = ca.Function("hess_lag", [x, ca.MX(0, 0), weight, unused], [2 * weight * ca.MX.eye(2)])
+    g = ca.vertcat(x[0] + x[1], x[0] - x[1])
+    nlp = {"x": x, "p": ca.MX.sym("p"), "f": ca.sumsqr(x - ca.DM([1, 2])), "g": g}
+    found = nlpsol(nlp, outer={"hess_lag": own})(lbg=[1, -5], ubg=[1, 5])
+    assert flat(found["x"]) == pytest.approx([0, 1])
+
+
+def test_an_nlp_function_is_read_by_its_names():
+    oracle = ca.Function("nlp", [P, X], [X[0] - P, ca.sumsqr(X - 3)], ["p", "x"], ["g", "f"])
+    assert flat(nlpsol(oracle)(p=1, ubg=0)["x"]) == pytest.approx([1, 3])
+
+
+def test_errors_in_the_iteration_callback_can_be_ignored():
+    watcher = Watcher(nlpsol(parametric()), lambda outputs: 1 / 0)
+    options = {"iteration_callback": watcher, "iteration_callback_ignore_errors": True}
+    solver = nlpsol(parametric(), outer=options)
+    with pytest.warns(UserWarning, match="ZeroDivisionError"):
+        solver(**ARGUMENTS)
+    assert solver.stats()["success"]

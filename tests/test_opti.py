@@ -1,3 +1,5 @@
+import copy
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -106,3 +108,69 @@ def test_plain_nlpsol():
         "solver", "adaptive_tr.ttr", {"x": x, "f": (x - 2) ** 2}, {"adaptive_tr.print_level": 0}
     )
     assert float(solver()["x"]) == pytest.approx(2) and solver.stats()["method"] == "ttr"
+
+
+@pytest.mark.parametrize(
+    "relation",
+    [
+        lambda opti: opti.variable(2, 2) >= 0,
+        lambda opti: ca.soc(opti.v, opti.radius) >= 0,
+    ],
+    ids=["matrix", "cone"],
+)
+def test_a_constraint_that_is_no_row_is_refused(relation):
+    opti = build()
+    opti.solve()
+    opti.subject_to(relation(opti))
+    for attempt in (opti.solve, lambda: opti.to_function("f", [opti.radius], [opti.v])):
+        with pytest.raises(ValueError, match=r"(?s)relation\(opti\).*matrix inequality or a cone"):
+            attempt()
+
+
+def test_an_integer_domain_is_refused_after_a_solve_too():
+    opti = build()
+    opti.solve()
+    copy.copy(opti).set_domain(opti.v, "integer")
+    with pytest.raises(ValueError, match="integer"):
+        opti.solve()
+    with pytest.raises(RuntimeError, match="no stats"):
+        opti.stats()
+
+
+@pytest.mark.parametrize(
+    "duplicate",
+    [copy.copy, copy.deepcopy, ca.Opti, ca.Opti.copy, lambda opti: opti.advanced.baked_copy()],
+)
+def test_a_copy_behaves_as_it_does_with_ipopt(duplicate):
+    found = []
+    for opti in (build(), build("ipopt")):
+        other = duplicate(opti)
+        other.set_value(opti.radius, 0.2)
+        found.append([each.solve().value(opti.v) for each in (other, opti)])
+    assert np.allclose(*found, atol=1e-6)
+
+
+def test_a_second_handle_sees_a_change_of_solver():
+    opti = build("ipopt")
+    handle = ca.Opti(opti)
+    opti.solver("adaptive_tr", {}, {"print_level": 0})
+    assert handle.solve().stats()["method"] == "auto"
+
+
+def test_to_function_takes_a_dict_but_no_foreign_symbol():
+    opti = build()
+    function = opti.to_function("f", {"r": opti.radius, "v": opti.v}, ["r"], ["v"])
+    assert flat(function(r=0.7)["v"]) == pytest.approx(opti.solve().value(opti.v))
+    for foreign in (ca.Opti().parameter(), ca.MX.sym("loose")):
+        with pytest.raises(ValueError, match=r"Argument 1 .* this Opti's symbols"):
+            opti.to_function("f", [opti.radius, foreign], [opti.v])
+
+
+def test_show_infeasibilities(capsys):
+    opti = build()
+    opti.subject_to(opti.v[1] >= 5)
+    with pytest.raises(RuntimeError, match="infeasible"):
+        opti.solve()
+    opti.debug.show_infeasibilities(1e-6)
+    shown = capsys.readouterr().out
+    assert shown.count("(viol") == 1 and "g[0]: -inf <= 25 <= 0.7 (viol 24.3)" in shown

@@ -96,3 +96,33 @@ def test_sensitivities_match_finite_differences(has_constraints):
         solver.sensitivity([m.p])
     with pytest.raises(ValueError, match="x is neither"):
         solver.sensitivity([m.x])
+
+
+def shifted_bowl(shift):
+    m, solver = pyo.ConcreteModel(), pyo.SolverFactory("adaptive_tr")
+    m.x, m.p = pyo.Var(initialize=1), pyo.Param(initialize=0, mutable=True)
+    m.square = pyo.ExternalFunction(lambda a: a * a)
+    m.f = pyo.Objective(expr=(m.x - 1) ** 2 + shift(m))
+    pyo.assert_optimal_termination(solver.solve(m))
+    return m, solver
+
+
+@pytest.mark.parametrize(
+    ("shift", "message"),
+    [
+        (lambda m: m.square(m.p + 1) * m.x, "p is an argument of square"),
+        (lambda m: pyo.sqrt(m.p) * m.x, "no finite derivative in p"),
+        (lambda m: m.p * pyo.sqrt(-m.x), "no finite derivative in p"),
+    ],
+)
+def test_a_sensitivity_that_cannot_be_known_is_refused(shift, message):
+    m, solver = shifted_bowl(shift)
+    with pytest.raises(ValueError, match=message):
+        solver.sensitivity([m.p])
+
+
+def test_the_sensitivity_to_a_zero_coefficient_and_to_a_clones_parameter():
+    m, solver = shifted_bowl(lambda m: m.p * pyo.log(m.x))
+    assert solver.sensitivity([m.p])[m.p][m.x] == pytest.approx(-0.5)
+    with pytest.raises(ValueError, match="another model"):
+        solver.sensitivity([m.clone().p])

@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from distributed import Client, LocalCluster
+from pyomo.common.collections import ComponentMap
 
 import casadi_tr
 import pyomo_tr
@@ -133,6 +134,30 @@ def test_sweeps_on_dask():
     )
     with cluster, Client(cluster) as client:
         sweep_both(client.get_executor())
+        scenarios = [{"x0": x0} for x0 in (3, -3, 3)]
+        runs = casadi_tr.sweep(HIMMELBLAU, {}, scenarios, executor=client.get_executor())
+        assert [round(run.x[0], 4) for run in runs] == [3, -3.7793, 3]
+
+
+def test_each_variable_gets_its_own_value_from_a_worker(monkeypatch):
+    # Under another hash seed, the workers' sets have another order.
+    monkeypatch.setenv("PYTHONHASHSEED", "2" if os.getenv("PYTHONHASHSEED") == "1" else "1")
+    least = {name: float(k) for k, name in enumerate("ant bee cat dog eel fox gnu hen".split())}
+    m = pyo.ConcreteModel()
+    m.names, m.part = pyo.Set(initialize=list(least), ordered=False), pyo.Block()
+    m.x = pyo.Var(m.names, initialize={name: (-1) ** k for name, k in least.items()})
+    m.part.c = pyo.Constraint(m.names, rule=lambda _, i: m.x[i] ** 2 == (1 + least[i]) ** 2)
+    expected = {name: (-1) ** k * (1 + k) for name, k in least.items()}
+    runs = pyomo_tr.sweep(m.part, [{}], progress=False)
+    for run in runs + pyomo_tr.multistart(m, 1, progress=False).runs:
+        assert {name: run.x[m.x[name]] for name in least} == pytest.approx(expected)
+
+
+def test_a_scenario_may_not_set_another_models_parameter():
+    m = pyo.ConcreteModel()
+    m.p = pyo.Param([1], initialize=1, mutable=True)
+    with pytest.raises(ValueError, match="another model"):
+        pyomo_tr.sweep(m, [ComponentMap([(m.clone().p, 2)])], progress=False)
 
 
 def test_a_crashed_worker_costs_one_run():

@@ -21,7 +21,11 @@ def _joined(arrays: list[Vector], dtype: type = float) -> Vector:
 
 
 def _leaves(group: Group, first: int, end: int) -> tuple[Any, Index]:
-    """The shape's symbols that stand for z[first:end], and their columns."""
+    """The shape's symbols that stand for z[first:end], and their columns.
+
+    One symbol may be a variable in one instance and an intermediate in the next, so the range
+    must not part those.
+    """
     chosen = np.flatnonzero((group.columns[:, 0] >= first) & (group.columns[:, 0] < end))
     return ca.vcat([ca.SX(0, 1), *(group.symbols[k] for k in chosen)]), group.columns[chosen]
 

@@ -96,12 +96,12 @@ class SeparableFunctions(ModelFunctions):
         """An intermediate that only untaken branches read may have no slope, and needs none."""
         if all(np.isfinite(stage.values).all() for stage in slopes[:-2]):
             return slopes
-        is_live = np.zeros(self.extended - self.size, bool)
+        is_live = np.zeros(self.extended, bool)
         for k in reversed(range(len(slopes))):
             reads = self._reads[k](self.z)
             is_read = reads.values != 0
             if k < len(self.terms.stages):
-                is_needed = is_live[self.edges[k] - self.size :]
+                is_needed = is_live[self.edges[k] :]
                 is_read &= is_needed[reads.pattern.rows]
                 pattern, values = slopes[k].pattern, slopes[k].values
                 slopes[k] = Sparse(pattern, np.where(is_needed[pattern.rows], values, 0.0))
@@ -150,8 +150,8 @@ class SeparableFunctions(ModelFunctions):
 
     @built_on_demand
     def _reads(self) -> list[rows.Jacobian]:
-        """NaN where a row reads an intermediate: only an untaken branch stops a seed of NaN."""
-        return [rows.Jacobian(block, self.size, self.extended, np.nan) for block in self.blocks]
+        """NaN where a row reads an entry of z: only an untaken branch stops a seed of NaN."""
+        return [rows.Jacobian(block, 0, self.extended, np.nan) for block in self.blocks]
 
     @built_on_demand
     def _simple_rows(self) -> tuple[Index, rows.Values, rows.Jacobian]:
