@@ -16,10 +16,10 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The oldest Python with the oldest Pyomo and CasADi that we admit, then the newest of each.
+# The oldest Python with every declared floor exactly, then the newest of everything.
 OLD_PYTHON ?= python3.10
 NEW_PYTHON ?= python3.13
-OLDEST = $(shell sed -nE 's/^ +"((pyomo|casadi))>=(.*)",/\1==\3/p' pyproject.toml)
+OLDEST = $(shell sed -n '/^dependencies/,/^benchmark/p' pyproject.toml | grep -oE '"[^"]+>=[^"]+"' | tr '"' "'" | sed 's/>=/==/')
 test-versions:
 	$(MAKE) test PYTHON=$(OLD_PYTHON) VENV=.venv-oldest PINS="$(OLDEST)"
 	$(MAKE) test PYTHON=$(NEW_PYTHON) VENV=.venv-newest

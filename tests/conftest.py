@@ -1,6 +1,30 @@
+import numpy as np
 import pytest
 
+from adaptive_tr.presolve import Presolve
 from tests.helpers import solve_casadi, solve_pyomo
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--perturb",
+        type=int,
+        metavar="SEED",
+        help="move every start by about 1e-12, to find tests that hang on the path of rounding",
+    )
+
+
+@pytest.fixture(autouse=True)
+def perturbed_starts(request, monkeypatch):
+    seed, start = request.config.getoption("--perturb"), Presolve.start
+
+    def perturbed(presolve):
+        x = start(presolve)
+        noise = np.random.default_rng(seed).standard_normal(x.size)
+        return presolve.box.project(x + 1e-12 * noise * np.where(x == 0, 1e-3, x))
+
+    if seed is not None and not request.node.get_closest_marker("exact_start"):
+        monkeypatch.setattr(Presolve, "start", perturbed)
 
 
 @pytest.fixture(params=[solve_casadi, solve_pyomo], ids=["casadi", "pyomo"])

@@ -8,6 +8,7 @@ import pytest
 
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import DenseMatrix
+from adaptive_tr.problem import Problem
 from casadi_tr.derivatives.whole import WholeFunctions
 from tests.helpers import (
     HS71,
@@ -48,13 +49,18 @@ class Planted:
         return f, rows
 
 
+def record_calls(monkeypatch, owner, name, calls):
+    original = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given: calls.append(given) or original(*given))
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_the_planted_solution_is_found_without_leaving_the_bounds(solve, seed, monkeypatch):
-    problem, values, evaluated = Planted(seed), WholeFunctions.values, []
-    if solve is solve_casadi:  # Pyomo's variables come in another order
-        monkeypatch.setattr(
-            WholeFunctions, "values", lambda self, x: evaluated.append(x) or values(self, x)
-        )
+    problem, posed, evaluated = Planted(seed), [], []
+    # Pyomo's variables come in another order, so the bounds are taken as the solver got them.
+    record_calls(monkeypatch, Problem, "validate", posed)
+    for name in ("values", "derivatives", "hessian"):
+        record_calls(monkeypatch, WholeFunctions, name, evaluated)
     found = solve(problem.define, problem.start, problem.lower, problem.upper)
     assert (
         found.success
@@ -64,7 +70,9 @@ def test_the_planted_solution_is_found_without_leaving_the_bounds(solve, seed, m
     assert found.lam_g == pytest.approx(problem.lam_g) and found.lam_x == pytest.approx(
         problem.lam_x, abs=0, rel=1e-6
     )
-    assert all((problem.lower <= x).all() and (x <= problem.upper).all() for x in evaluated)
+    ((given,),), points = posed, np.array([call[1] for call in evaluated])
+    assert sorted(given.lower) == sorted(problem.lower) and len(points) > 2 * found.iter_count > 0
+    assert (given.lower <= points).all() and (points <= given.upper).all()
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -81,12 +89,15 @@ def test_reordering_and_rescaling_leave_the_answer_alone(seed):
     assert found.success and found.x / units == pytest.approx(problem.x[order], abs=1e-5)
 
 
-def fail_at_random(monkeypatch, owner, name, rng, failure):
+def fail_at_random(monkeypatch, owner, name, rng, failure, injected):
     original = getattr(owner, name)
 
     def unreliable(self, *arguments):
         answer = original(self, *arguments)
-        return failure(answer) if rng.random() < 0.2 else answer
+        if rng.random() < 0.2:
+            injected.append(name)
+            return failure(answer)
+        return answer
 
     monkeypatch.setattr(owner, name, unreliable)
 
@@ -104,19 +115,16 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_faults_end_in_the_right_answer_or_an_honest_failure(fault, monkeypatch):
+def test_one_fault_in_five_calls_costs_no_solve(fault, monkeypatch):
+    injected = []
     for owner, name, failure in FAULTS[fault]:
-        fail_at_random(monkeypatch, owner, name, np.random.default_rng(0), failure)
-    successes = 0
-    for seed in range(18):
-        problem = Planted(seed)
+        fail_at_random(monkeypatch, owner, name, np.random.default_rng(0), failure, injected)
+    for problem in map(Planted, range(18)):
         found = solve_casadi(
             problem.define, problem.start, problem.lower, problem.upper, max_iter=300
         )
-        assert found.x == pytest.approx(problem.x, abs=1e-6) if found.success else found.message
-        assert found.return_status not in ("Infeasible_Problem_Detected", "Diverging_Iterates")
-        successes += found.success
-    assert successes >= 12
+        assert found.success and found.x == pytest.approx(problem.x, abs=1e-6)
+    assert len(injected) > 18
 
 
 def test_eight_threads_get_the_serial_answers():
