@@ -268,6 +268,7 @@ P = ca.SX.sym("p")
     ],
     ids=["an equation", "a square system", "repeated rows", "a fixed variable"],
 )
+@pytest.mark.exact_start
 def test_derivatives_through_an_equation_without_a_multiplier(nlp, arguments, slopes):
     p = ca.MX.sym("p")
     found = nlpsol({"x": X, "p": P} | nlp)(p=p, lbg=0, ubg=0, **arguments)

@@ -65,6 +65,22 @@ def test_a_saddle_on_constraints_or_bounds_is_left(solve, define, x0, bounds, le
     assert found.success and found.f == pytest.approx(least, abs=1e-9)
 
 
+@pytest.mark.exact_start
+@pytest.mark.parametrize(
+    ("define", "least"),
+    [
+        (
+            lambda x, m: (x[0] ** 2 - x[1] ** 4 + x[1] ** 6, [(-INF, x[0] + x[1] ** 2, 100)]),
+            -4 / 27,
+        ),
+        (lambda x, m: (m.log(1 + (x[0] - 1e7) ** 2) + x[1] ** 2, [(0, x[0] * x[1], 0)]), 0),
+    ],
+)
+def test_a_start_within_rounding_of_zero_is_like_zero(solve, define, least):
+    found = solve(define, [3e-16, 8e-16])
+    assert found.success and found.f == pytest.approx(least, abs=1e-9)
+
+
 @pytest.mark.parametrize(
     ("most", "solution"), [(None, [1, 1]), (100, [1, 1]), (1, [0.786415, 0.617698])]
 )
@@ -148,6 +164,7 @@ def test_domains(solve, is_constrained, objective, x0, lower, solution):
     assert found.success and found.x == pytest.approx(solution, rel=1e-6, abs=0)
 
 
+@pytest.mark.exact_start
 def test_a_moved_start_is_mentioned(solve):
     message = solve(lambda x, m: x[0] * m.log(x[0]), [0], 0).message
     assert "moved a little" in message and "log(0) at x[0] = 0" in message

@@ -28,6 +28,7 @@ from adaptive_tr.start import defined_start
 _PUSH = 0.01  # how far inside its bounds a variable starts
 _FIRST_MU = 0.1
 _RESTARTS = 3
+_UNMOVED = 1e-6  # of a variable's unit
 
 
 def solve_constrained(presolve: Presolve, method: Method, given: Point, monitor: Monitor) -> Ending:
@@ -91,8 +92,9 @@ class _BarrierSolve:
         """A step downhill from what looked like a solution."""
         interior = self.interior
         trial = None if is_certified else leave_saddle(interior, interior.directions)
-        # Only a start that lies exactly on a flat point stays on one.
-        is_unmoved = (interior.state.values.point.x == self.start.x) & ~self.form.is_fixed
+        # Only a start that lies on a flat point stays on one.
+        moves = np.abs(interior.state.values.point.x - self.start.x) / self.form.units
+        is_unmoved = (moves <= _UNMOVED) & ~self.form.is_fixed
         if not trial and is_unmoved.any() and self.restarts < _RESTARTS:
             self.restarts += 1
             trial = leave_flat_point(interior)

@@ -21,6 +21,7 @@ from adaptive_tr.problem import Problem
 
 _LARGEST_SLOPE = 100.0  # as in Ipopt's scaling by gradients
 _SMALLEST_SLOPE = 0.01
+_VANISHED = 1e-13  # a slope that is only the rounding of a start at zero
 
 
 def _power_of_two(values: Vector) -> Vector:
@@ -103,7 +104,7 @@ class Formulation:
             np.minimum(np.maximum(slopes, distance), _SMALLEST_SLOPE),
             slopes,
         )
-        sizes[sizes == 0] = 1.0
+        sizes[sizes < _VANISHED] = 1.0
         given = None if problem.constraint_scales is None else problem.constraint_scales[self.rows]
         self.row_weights = _given_or(given, clip(sizes, _SMALLEST_SLOPE, _LARGEST_SLOPE) / sizes)
         self.entry_weights = self.entry_weights * self.row_weights[self.pattern.rows]
