@@ -133,3 +133,17 @@ def test_finding_bounds_evaluates_nothing_outside_them():
     g = ca.vertcat(x[0], simulator(x[1])) - ca.DM([3, 4])
     found = nlpsol({"x": x, "f": ca.sumsqr(x - 5), "g": g})(x0=1.5, lbx=1, ubx=10, ubg=0)
     assert min(seen) >= 0.9 and flat(found["x"]) == pytest.approx([3, 2])
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda x: [(2, x[0], np.inf), (-np.inf, 2 * x[0], 2)],
+        lambda x: [(-np.inf, 0 * x[0] + 3, 2)],
+        lambda x: [(4, 0 * x[0] + 3, np.inf)],
+    ],
+    ids=["crossed", "a constant too large", "a constant too small"],
+)
+def test_rows_that_cannot_hold_are_reported(solve, rows):
+    found = solve(lambda x, math: (x[0] ** 2, rows(x)), [0])
+    assert found.return_status == "Infeasible_Problem_Detected" and "g[0]" in found.message

@@ -12,6 +12,8 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo.network import Port
 
+from pyomo_tr import components
+
 
 def solve(model, **keywords):
     return pyo.SolverFactory("adaptive_tr").solve(model, **keywords)
@@ -207,3 +209,28 @@ def test_the_v2_wrapper_gives_duals_at_a_limit_and_timings(m, capsys):
     )
     assert results.solver.termination_condition == pyo.TerminationCondition.maxIterations
     assert len(results.solution(0).constraint) == 1 and "solve" in capsys.readouterr().out
+
+
+def test_a_constraint_under_two_names_counts_once():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.f = pyo.Objective(expr=m.x**2 + m.y**2)
+    m.b = pyo.Block()
+    m.b.c = pyo.Constraint(expr=m.x + m.y == 4)
+    m.again = pyo.Reference(m.b.c)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    pyo.SolverFactory("adaptive_tr").solve(m)
+    assert m.dual[m.b.c] == pytest.approx(4)  # the optimum is b²/2
+
+
+def test_the_outermost_suffix_is_read_last():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1)
+    m.f = pyo.Objective(expr=m.x**2)
+    m.b = pyo.Block()
+    m.b.c = pyo.Constraint(expr=m.x**3 == 1)
+    for block, value in ((m, 2 / 3), (m.b, 50)):
+        block.dual = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+        block.dual[m.b.c] = value
+    given = [suffix[m.b.c] for suffix in components.suffixes(m, "dual")]
+    assert given == [50, 2 / 3]

@@ -111,3 +111,9 @@ def test_rounding_in_the_data_is_no_disagreement():
         m.p = p
         pyo.assert_optimal_termination(solver.solve(m))
         assert "again" not in solver.stats()["message"]
+
+
+def test_large_terms_that_cancel_are_no_disagreement(solve, monkeypatch):
+    plant(monkeypatch, WholeFunctions, last_row=1e-7)  # the last place of 1e9
+    found = solve(lambda x, math: ((x[0] - 1e9) ** 2, [(0, x[0] - x[1], 0)]), [1e9, 1e9])
+    assert found.success and "again" not in found.message
