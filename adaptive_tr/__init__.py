@@ -6,7 +6,7 @@ from adaptive_tr.model import Model, Trial
 from adaptive_tr.plots import plot_history
 from adaptive_tr.result import Iterate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "METHODS",
