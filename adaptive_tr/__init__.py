@@ -3,8 +3,8 @@
 from adaptive_tr import acceptance, hessian, radius, subproblem
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.model import Model, Trial
-from adaptive_tr.plots import plot_history
-from adaptive_tr.result import Iterate
+from adaptive_tr.problem.result import Iterate
+from adaptive_tr.reporting.plots import plot_history
 
 __version__ = "0.2.0"
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.arrays import norm
-from adaptive_tr.box import Box
-from adaptive_tr.evaluation import Point
+from adaptive_tr.linalg.arrays import norm
 from adaptive_tr.model import Trial
+from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.evaluation import Point
 
 
 class Acceptance:

@@ -40,8 +40,17 @@ from adaptive_tr.radius import (
     ZhaoRadius,
     newton_direction,
 )
-from adaptive_tr.stopping import PaperTest
 from adaptive_tr.subproblem import ClosedForm, ConicDogleg, NearlyExact, SteihaugCG, Subproblem
+
+
+@dataclass(frozen=True)
+class PaperTest:
+    """A paper's own test: ‖g‖ ≤ tolerance in the norm `order`, times ‖g₀‖ if `relative`."""
+
+    tolerance: float
+    order: float = 2
+    relative: bool = False
+    max_iter: int | None = None
 
 
 @dataclass(frozen=True)

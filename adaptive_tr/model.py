@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.arrays import Index, Vector, largest, norm
-from adaptive_tr.caching import cached_property
-from adaptive_tr.evaluation import Point
+from adaptive_tr.linalg.arrays import Index, Vector, largest, norm
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.krylov import lowest_eigenpair
 from adaptive_tr.linalg.matrices import LinearMap, Matrix
+from adaptive_tr.problem.evaluation import Point
 
 
 class Model:

@@ -9,10 +9,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector, norm
+from adaptive_tr.linalg.arrays import Vector, norm
 from adaptive_tr.linalg.krylov import lowest_eigenpair
 from adaptive_tr.model import Model, Trial
 from adaptive_tr.subproblem.steihaug import conjugate_gradients
+
+_LARGEST_RADIUS = 1e100
 
 
 class RadiusRule:
@@ -30,6 +32,12 @@ class RadiusRule:
     def update(self, trial: Trial, model: Model) -> float:
         """The radius after any trial. `model` is the one that the next step will minimise."""
         raise NotImplementedError
+
+
+def checked_radius(radius: float) -> float:
+    if not radius >= 0:
+        raise ValueError(f"The radius rule returned {radius}; a radius must be a positive number.")
+    return min(max(float(radius), 1e-300), _LARGEST_RADIUS)
 
 
 @dataclass

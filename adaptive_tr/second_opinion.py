@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.arrays import Index, Vector, clip
-from adaptive_tr.evaluation import Point
-from adaptive_tr.options import Options
-from adaptive_tr.problem import Names, Original, Problem, listing
+from adaptive_tr.linalg.arrays import Index, Vector, clip
+from adaptive_tr.problem.evaluation import Point
+from adaptive_tr.problem.statement import Names, Original, Problem, listing
+from adaptive_tr.settings.options import Options
 
 _CLOSEST = 1e-8  # agreement is asked to `tol`, but never more closely than this
 _NOISE = 1e-14  # what two orders of summation may differ by on terms near 1

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import TextIO
 
 import numpy as np
 
-from adaptive_tr import diagnosis, parts, second_opinion
-from adaptive_tr.arrays import Index, Vector
+from adaptive_tr import second_opinion
 from adaptive_tr.constrained.driver import solve_constrained
-from adaptive_tr.evaluation import Evaluator
+from adaptive_tr.linalg.arrays import Index, Vector
 from adaptive_tr.linalg.factorization import Stopwatch, factorization_time
 from adaptive_tr.linalg.threads import blas_threads_for
 from adaptive_tr.methods import Method
-from adaptive_tr.minimise import minimise
-from adaptive_tr.monitor import Candidate, Ending, Monitor
-from adaptive_tr.options import Options
-from adaptive_tr.presolve import Presolve
-from adaptive_tr.problem import Problem, listing
-from adaptive_tr.result import Outcome, Result, Status, Stop
+from adaptive_tr.problem.evaluation import Evaluator
+from adaptive_tr.problem.presolve import Presolve
+from adaptive_tr.problem.result import Outcome, Result, Status, Stop
+from adaptive_tr.problem.statement import Problem, listing
+from adaptive_tr.reporting import diagnosis
+from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
+from adaptive_tr.settings import parts
+from adaptive_tr.settings.options import Options
+from adaptive_tr.unconstrained.minimise import minimise
 
 
 def solve(
@@ -93,9 +96,11 @@ class _Run:
         )
         method = self.fitted_method()
         self.start = given = self.evaluator.start_at(self.presolve.start())
+        barrier = partial(solve_constrained, self.presolve, method, monitor=self.monitor)
         try:
-            algorithm = solve_constrained if self.presolve.rows.size else minimise
-            return algorithm(self.presolve, method, given, self.monitor)
+            if self.presolve.rows.size:
+                return barrier(given)
+            return minimise(self.presolve, method, given, self.monitor, hand_over=barrier)
         except Stop as stop:
             outcome = stop.outcome
         except KeyboardInterrupt:

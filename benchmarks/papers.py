@@ -9,7 +9,7 @@ import numpy as np
 
 import casadi_tr
 from adaptive_tr import METHODS, methods, plot_history
-from adaptive_tr.comparison import Comparison, Cost
+from adaptive_tr.studies.comparison import Comparison, Cost
 from casadi_tr import problems
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.arrays import Vector
-from adaptive_tr.options import nearest
+from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.settings.options import nearest
 
 DEFAULTS = {
     "x0": 0.0,

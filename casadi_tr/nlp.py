@@ -9,8 +9,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.arrays import Vector
-from adaptive_tr.problem import Names, Original, Problem, listing
+from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.problem.statement import Names, Original, Problem, listing
 from casadi_tr.arguments import DEFAULTS
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_expressions
 

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.caching import cached_property
+from adaptive_tr.linalg.caching import cached_property
 from casadi_tr.arguments import DEFAULTS
 from casadi_tr.derivatives import GRAPH_LOCK
 from casadi_tr.nlp import OUTPUTS

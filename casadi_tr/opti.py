@@ -14,7 +14,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.result import Result
+from adaptive_tr.problem.result import Result
 from casadi_tr import casadi_internals, opti_problem
 from casadi_tr.arguments import read_one
 from casadi_tr.runner import Runner, stats_of

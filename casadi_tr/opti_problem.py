@@ -7,7 +7,7 @@ from typing import Any
 
 import casadi as ca
 
-from adaptive_tr.problem import Names
+from adaptive_tr.problem.statement import Names
 from casadi_tr.derivatives import GRAPH_LOCK
 from casadi_tr.nlp import Nlp
 from casadi_tr.settings import Settings

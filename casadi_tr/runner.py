@@ -12,11 +12,11 @@ from typing import Any, cast
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.arrays import Vector
-from adaptive_tr.options import Options
-from adaptive_tr.result import Iterate, Result
-from adaptive_tr.sensitivity import binding_without_multiplier
+from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.problem.result import Iterate, Result
+from adaptive_tr.settings.options import Options
 from adaptive_tr.solve import solve
+from adaptive_tr.studies.sensitivity import binding_without_multiplier
 from casadi_tr.derivatives import ModelFunctions
 from casadi_tr.nlp import OUTPUTS, Nlp, matrix
 from casadi_tr.settings import Settings

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from adaptive_tr.methods import SOLVER_NAMES
-from adaptive_tr.options import Options, boolean, is_option, nearest, parse_options
-from adaptive_tr.problem import listing
+from adaptive_tr.problem.statement import listing
+from adaptive_tr.settings.options import Options, boolean, is_option, nearest, parse_options
 
 # What these ask for, we always do or do not need.
 _WITHOUT_EFFECT = """

@@ -5,22 +5,23 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import casadi as ca
 
-from adaptive_tr import comparison, many
-from adaptive_tr.arrays import Vector
-from adaptive_tr.caching import cached_property
-from adaptive_tr.case import Case
-from adaptive_tr.problem import Problem
+from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.linalg.caching import cached_property
+from adaptive_tr.problem.statement import Problem
+from adaptive_tr.studies import comparison, many
+from adaptive_tr.studies.case import Case
 from casadi_tr.arguments import read_one
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_expressions
 from casadi_tr.nlp import Nlp
 
 
 class CasadiCase(Case):
+    scenario_form = "a dict of solver arguments, such as {'p': 2}"
+
     def __init__(self, nlp: Any, arguments: Mapping[str, Any] | None = None) -> None:
         self.nlp = Nlp(nlp)
         self.inputs = read_one(arguments or {}, self.nlp.input_shapes)
@@ -43,10 +44,6 @@ class CasadiCase(Case):
         yield self.nlp.problem(self.functions, self.inputs | (scenario or {}))
 
     def encode(self, scenario: Mapping[Any, Any]) -> Any:
-        if not isinstance(scenario, Mapping):
-            raise ValueError(
-                f"A scenario is a dict of solver arguments, such as {{'p': 2}}, not {scenario!r}."
-            )
         inputs = read_one(scenario, self.nlp.input_shapes)
         return {name: inputs[name] for name in scenario}
 
@@ -70,9 +67,7 @@ def compare(
 
     `methods` is a list of names (all by default), or a dict from a label to options.
     """
-    named = comparison.named(problems, lambda k, _: f"problem {k + 1}")
-    cases = {name: partial(CasadiCase.of, problem) for name, problem in named.items()}
-    return comparison.compare(cases, methods, options or {}, progress)
+    return comparison.compare(problems, CasadiCase.of, methods, options, progress)
 
 
 def multistart(
@@ -86,9 +81,7 @@ def multistart(
     progress: bool = True,
 ) -> many.Multistart:
     """The distinct minima found from `starts` points. `arguments` are the solver's: x0, lbx, ..."""
-    return many.multistart(
-        CasadiCase(nlp, arguments), starts, seed, options or {}, executor, progress
-    )
+    return many.multistart(CasadiCase(nlp, arguments), starts, seed, options, executor, progress)
 
 
 def sweep(
@@ -101,4 +94,4 @@ def sweep(
     progress: bool = True,
 ) -> list[many.Run]:
     """One run for each scenario: a dict of arguments, such as `p`, that replace those given."""
-    return many.sweep(CasadiCase(nlp, arguments), scenarios, options or {}, executor, progress)
+    return many.sweep(CasadiCase(nlp, arguments), scenarios, options, executor, progress)

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.core import value
 
-from adaptive_tr.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Vector
 from casadi_tr.nlp import without_huge
 
 _FIXED_TOLERANCE = 1e-8  # that of Pyomo's NL writer

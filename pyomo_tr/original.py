@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr import numeric_expr
 
-from adaptive_tr.arrays import EPSILON, Index, Vector
-from adaptive_tr.caching import cached_property
-from adaptive_tr.problem import Original
+from adaptive_tr.linalg.arrays import EPSILON, Index, Vector
+from adaptive_tr.linalg.caching import cached_property
+from adaptive_tr.problem.statement import Original
 from pyomo_tr.common import without_collection
 from pyomo_tr.data import identities, number, objects
 from pyomo_tr.pyomo_internals import apply_operation

@@ -15,7 +15,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.base import ExpressionBase
 
-from adaptive_tr.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Vector
 from casadi_tr.derivatives.operations import IF, LOG10, RANGES
 from casadi_tr.derivatives.tape import Tape
 from pyomo_tr.data import identities, is_variable, objects

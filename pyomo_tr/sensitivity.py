@@ -10,9 +10,9 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
-from adaptive_tr.arrays import Mask, Vector
+from adaptive_tr.linalg.arrays import Mask, Vector
 from adaptive_tr.linalg.sparse import Sparse
-from adaptive_tr.sensitivity import Sensitivity
+from adaptive_tr.studies.sensitivity import Sensitivity
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape, vanishing
 from pyomo_tr import data
 from pyomo_tr.components import parameter_members

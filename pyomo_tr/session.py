@@ -10,10 +10,10 @@ from typing import Any, TextIO, cast
 import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 
-from adaptive_tr.arrays import Vector
-from adaptive_tr.options import parse_options
-from adaptive_tr.problem import Problem
-from adaptive_tr.result import Result, Status
+from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.problem.result import Result, Status
+from adaptive_tr.problem.statement import Problem
+from adaptive_tr.settings.options import parse_options
 from adaptive_tr.solve import solve
 from casadi_tr.derivatives import ModelFunctions
 from pyomo_tr.common import without_collection

@@ -6,24 +6,25 @@ import pickle
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import cloudpickle
 from pyomo.common.collections import ComponentMap
 from pyomo.core import value
 
-from adaptive_tr import comparison, many
-from adaptive_tr.arrays import Vector
-from adaptive_tr.caching import cached_property
-from adaptive_tr.case import Case
-from adaptive_tr.problem import Problem
+from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.linalg.caching import cached_property
+from adaptive_tr.problem.statement import Problem
+from adaptive_tr.studies import comparison, many
+from adaptive_tr.studies.case import Case
 from casadi_tr.studies import CasadiCase
 from pyomo_tr.components import parameter_members, root
 from pyomo_tr.translation import Translation, translate
 
 
 class PyomoCase(Case):
+    scenario_form = "a dict from parameter names to values"
+
     def __init__(self, model: Any, changeable: list[Any] | None = None) -> None:
         # A worker gets its own copy of the model, and finds a parameter by its place in this list.
         self.model, self.changeable = model, changeable or []
@@ -54,10 +55,6 @@ class PyomoCase(Case):
                 parameter.value = number
 
     def encode(self, scenario: Mapping[Any, Any]) -> Any:
-        if not isinstance(scenario, Mapping):
-            raise ValueError(
-                f"A scenario is a dict from parameter names to values, not {scenario!r}."
-            )
         encoded = {}
         for key, given in scenario.items():
             if (
@@ -104,14 +101,13 @@ def compare(
 
     `methods` is a list of names (all by default), or a dict from a label to options.
     """
-    named = comparison.named(
-        models, lambda k, model: getattr(model, "name", None) or f"problem {k + 1}"
+
+    def as_case(model: Any) -> Case:
+        return CasadiCase.of(model) if isinstance(model, (tuple, dict)) else PyomoCase(model)
+
+    return comparison.compare(
+        models, as_case, methods, options, progress, lambda model: getattr(model, "name", None)
     )
-    cases = {
-        name: partial(CasadiCase.of if isinstance(model, (tuple, dict)) else PyomoCase, model)
-        for name, model in named.items()
-    }
-    return comparison.compare(cases, methods, options or {}, progress)
 
 
 def multistart(
@@ -124,7 +120,7 @@ def multistart(
     progress: bool = True,
 ) -> many.Multistart:
     """The distinct optima found from `starts` points. The model is left as it is."""
-    return many.multistart(PyomoCase(model), starts, seed, options or {}, executor, progress)
+    return many.multistart(PyomoCase(model), starts, seed, options, executor, progress)
 
 
 def sweep(
@@ -138,4 +134,4 @@ def sweep(
     """One run for each scenario: a dict of values by the name of a mutable Param or fixed Var."""
     case = PyomoCase(model)
     case.translation  # noqa: B018 - a model that we refuse is the caller's error, not each run's
-    return many.sweep(case, scenarios, options or {}, executor, progress)
+    return many.sweep(case, scenarios, options, executor, progress)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from pyomo.core import is_potentially_variable, minimize
 
-from adaptive_tr.arrays import Index, Vector
-from adaptive_tr.problem import Names, Problem, listing
+from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.problem.statement import Names, Problem, listing
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape, vanishing
 from pyomo_tr import components, data
 from pyomo_tr.original import PyomoOriginal
@@ -86,7 +86,7 @@ class Translation:
             self._functions(parameters),
             data.initial_values(self.variables),
             *data.variable_bounds(self.variables),
-            *self._constraint_bounds(),
+            *self.constraint_bounds(),
             self.names,
             self.sense,
             original=self.original,
@@ -107,7 +107,7 @@ class Translation:
             and current.reading.tape.equals(self.reading.tape)
         ):
             return False
-        now = (*data.variable_bounds(self.variables), *current._constraint_bounds())
+        now = (*data.variable_bounds(self.variables), *current.constraint_bounds())
         then = attrgetter("lower", "upper", "constraint_lower", "constraint_upper")(problem)
         return all(map(np.array_equal, (self.parameter_values(), *now), (parameters, *then)))
 
@@ -137,7 +137,7 @@ class Translation:
         self._built[1].parameters = parameters
         return self._built[1]
 
-    def _constraint_bounds(self) -> tuple[Vector, Vector]:
+    def constraint_bounds(self) -> tuple[Vector, Vector]:
         for k in self._may_hold_variables:
             self.constraints[k].to_bounded_expression()  # raises if one has been freed since
         return data.bounds([(low, high) for low, _, high in self.sides], self.constraints)

@@ -12,11 +12,11 @@ from pyomo.contrib.solver.common.factory import SolverFactory as ContribFactory
 import adaptive_tr
 import casadi_tr
 import pyomo_tr
-from adaptive_tr import ipopt_options, parts
-from adaptive_tr.comparison import Comparison, Row
-from adaptive_tr.many import Multistart, Run
-from adaptive_tr.options import Options
-from adaptive_tr.result import Status
+from adaptive_tr.problem.result import Status
+from adaptive_tr.settings import ipopt_options, parts
+from adaptive_tr.settings.options import Options
+from adaptive_tr.studies.comparison import Comparison, Row
+from adaptive_tr.studies.many import Multistart, Run
 from casadi_tr.settings import Settings
 
 RELEASED = Path(__file__).with_name("released.txt")

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from adaptive_tr import METHODS, ipopt_options, parts
-from adaptive_tr.options import Options
-from adaptive_tr.result import Status
+from adaptive_tr import METHODS
+from adaptive_tr.problem.result import Status
+from adaptive_tr.settings import ipopt_options, parts
+from adaptive_tr.settings.options import Options
 
 ROOT = Path(__file__).parent.parent
 PRINTED = {

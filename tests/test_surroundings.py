@@ -15,8 +15,8 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory as ContribFactory
 
 import casadi_tr
-from adaptive_tr import many
 from adaptive_tr.linalg.per_thread import PerThread
+from adaptive_tr.studies import many
 from tests.helpers import HS71, HS71_SOLUTION, INF, build_pyomo, flat, nlpsol
 
 

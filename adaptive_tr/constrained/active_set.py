@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector, largest
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.kkt import Kkt, forget_pivoting
 from adaptive_tr.constrained.optimality import Errors, PrimalDual, excesses
+from adaptive_tr.linalg.arrays import Vector, largest
 from adaptive_tr.linalg.matrices import SparseMatrix
 
 _MOST_STEPS = 8

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector, sum_by
-from adaptive_tr.box import Box
 from adaptive_tr.constrained.formulation import Formulation
+from adaptive_tr.linalg.arrays import Vector, sum_by
+from adaptive_tr.problem.box import Box
 
 _DRIFT = 1e-5  # a slope that keeps a variable with one bound from running off (Wächter and Biegler)
 

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector
 from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.hessian import BFGS, ExactHessian, FiniteDifferences, Hessian
 from adaptive_tr.hessian.exact import difference_products
 from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY, DenseSecants, LimitedSecants
+from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import (
     DENSE_LIMIT,

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector, norm
 from adaptive_tr.constrained.barrier import Barrier, longest_share
 from adaptive_tr.constrained.kkt import Kkt
+from adaptive_tr.linalg.arrays import Vector, norm
 
 _NORMAL_SHARE = 0.8  # of the radius, for the step towards feasibility (Byrd and Omojokun)
 

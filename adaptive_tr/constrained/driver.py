@@ -6,8 +6,6 @@ import math
 
 import numpy as np
 
-from adaptive_tr import diagnosis
-from adaptive_tr.arrays import largest
 from adaptive_tr.constrained.barrier import Barrier
 from adaptive_tr.constrained.curvature import choose_curvature
 from adaptive_tr.constrained.finish import Finish
@@ -18,12 +16,14 @@ from adaptive_tr.constrained.kkt import forget_pivoting
 from adaptive_tr.constrained.optimality import Errors
 from adaptive_tr.constrained.restoration import restore
 from adaptive_tr.constrained.saddles import leave_flat_point, leave_saddle
-from adaptive_tr.evaluation import Point
+from adaptive_tr.linalg.arrays import largest
 from adaptive_tr.methods import Method
 from adaptive_tr.model import Trial
-from adaptive_tr.monitor import Candidate, Ending, Monitor
-from adaptive_tr.presolve import Presolve
-from adaptive_tr.start import defined_start
+from adaptive_tr.problem.evaluation import Point
+from adaptive_tr.problem.presolve import Presolve
+from adaptive_tr.problem.start import defined_start
+from adaptive_tr.reporting import diagnosis
+from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
 
 _PUSH = 0.01  # how far inside its bounds a variable starts
 _FIRST_MU = 0.1

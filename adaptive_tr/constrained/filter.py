@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from adaptive_tr.arrays import EPSILON
+from adaptive_tr.linalg.arrays import EPSILON
 
 _MARGIN = 1e-5
 _ARMIJO = 1e-8

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector, largest
 from adaptive_tr.constrained.active_set import ActiveSetNewton
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.interior import InteriorPoint
 from adaptive_tr.constrained.optimality import Errors, PrimalDual
-from adaptive_tr.evaluation import Point
+from adaptive_tr.linalg.arrays import Vector, largest
 from adaptive_tr.model import Trial
-from adaptive_tr.monitor import Ending, Monitor
-from adaptive_tr.result import Outcome, Status
+from adaptive_tr.problem.evaluation import Point
+from adaptive_tr.problem.result import Outcome, Status
+from adaptive_tr.reporting.monitor import Ending, Monitor
 
 _FIRST_TRY = 1e-5  # the error at which the active set is first guessed
 _ROUNDING_ALLOWANCE = 100  # times tol, once the error has stopped falling

@@ -10,14 +10,14 @@ import copy
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector, clip, largest
-from adaptive_tr.box import Box
-from adaptive_tr.caching import cached_property
-from adaptive_tr.evaluation import Point
+from adaptive_tr.linalg.arrays import Vector, clip, largest
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.sparse import Pattern, Sparse
-from adaptive_tr.monitor import Candidate
-from adaptive_tr.presolve import Presolve
-from adaptive_tr.problem import Problem
+from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.evaluation import Point
+from adaptive_tr.problem.presolve import Presolve
+from adaptive_tr.problem.statement import Problem
+from adaptive_tr.reporting.monitor import Candidate
 
 _LARGEST_SLOPE = 100.0  # as in Ipopt's scaling by gradients
 _SMALLEST_SLOPE = 0.01

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.arrays import EPSILON, Vector, largest
-from adaptive_tr.caching import cached_property
 from adaptive_tr.constrained.barrier import Barrier, longest_share
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.directions import Direction, Directions
@@ -17,10 +15,11 @@ from adaptive_tr.constrained.filter import Filter, Merit
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.kkt import Kkt, Regularisation, least_squares_multipliers
 from adaptive_tr.constrained.optimality import PrimalDual, excesses
+from adaptive_tr.linalg.arrays import EPSILON, Vector, largest
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.matrices import LowRankMatrix
-from adaptive_tr.loop import checked_radius
 from adaptive_tr.model import Model, Trial
-from adaptive_tr.radius import RadiusRule
+from adaptive_tr.radius import RadiusRule, checked_radius
 
 _CORRECTIONS = 4
 _PLAUSIBLE_MULTIPLIER = 1e3

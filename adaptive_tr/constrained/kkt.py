@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.arrays import Mask, Vector, largest
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Formulation, Values
+from adaptive_tr.linalg.arrays import Mask, Vector, largest
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.linalg.sparse import Sparse

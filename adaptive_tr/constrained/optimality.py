@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector, largest
-from adaptive_tr.caching import cached_property
 from adaptive_tr.constrained.formulation import Formulation, Values
+from adaptive_tr.linalg.arrays import Vector, largest
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.matrices import Matrix
-from adaptive_tr.options import Options
+from adaptive_tr.settings.options import Options
 
 _ROUNDING = 2e-15
 

@@ -7,13 +7,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from adaptive_tr.arrays import largest
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.interior import InteriorPoint
 from adaptive_tr.constrained.iteration import iterate
 from adaptive_tr.constrained.saddles import leave_saddle
-from adaptive_tr.monitor import Candidate, Monitor
+from adaptive_tr.linalg.arrays import largest
 from adaptive_tr.radius import AdaptiveRadius
+from adaptive_tr.reporting.monitor import Candidate, Monitor
 
 _STATIONARY = 1e-7
 _ATTEMPTS = 5

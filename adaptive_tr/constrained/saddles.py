@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from adaptive_tr.arrays import EPSILON, Vector, generic_vector, largest, norm
 from adaptive_tr.constrained.directions import Directions
 from adaptive_tr.constrained.interior import InteriorPoint
 from adaptive_tr.constrained.kkt import Kkt
+from adaptive_tr.linalg.arrays import EPSILON, Vector, generic_vector, largest, norm
 from adaptive_tr.model import Trial
 
 _CLEAR = 1e-7  # curvature that counts, in the scaled problem

@@ -4,11 +4,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector
-from adaptive_tr.box import Box
-from adaptive_tr.evaluation import Point
+from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.linalg.matrices import DenseMatrix, Matrix
 from adaptive_tr.model import Model, Trial
+from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.evaluation import Point
 
 
 class Hessian:

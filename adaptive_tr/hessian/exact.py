@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from adaptive_tr.arrays import EPSILON, Vector, largest, norm
-from adaptive_tr.box import Box
-from adaptive_tr.evaluation import Point
 from adaptive_tr.hessian.base import Hessian, finite_gradient
+from adaptive_tr.linalg.arrays import EPSILON, Vector, largest, norm
 from adaptive_tr.linalg.matrices import SMALL, DenseMatrix, Matrix
 from adaptive_tr.model import Model, Trial
+from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.evaluation import Point
 
 
 @dataclass

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas
 
-from adaptive_tr.arrays import Vector, norm
-from adaptive_tr.box import Box
-from adaptive_tr.evaluation import Point
 from adaptive_tr.hessian.base import Hessian, finite_gradient
+from adaptive_tr.linalg.arrays import Vector, norm
 from adaptive_tr.linalg.matrices import DenseMatrix, LowRankMatrix, Matrix
 from adaptive_tr.model import ConicModel, Model, Trial
+from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.evaluation import Point
 
 DEFAULT_MEMORY = 10
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.box import Box
-from adaptive_tr.evaluation import Point
 from adaptive_tr.hessian.base import Hessian, finite_gradient
 from adaptive_tr.linalg.matrices import LowRankMatrix, Matrix
 from adaptive_tr.model import Trial
+from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.evaluation import Point
 
 
 @dataclass

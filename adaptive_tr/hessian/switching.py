@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector, clip
-from adaptive_tr.box import Box
-from adaptive_tr.evaluation import Point
 from adaptive_tr.hessian.exact import ExactHessian
+from adaptive_tr.linalg.arrays import Vector, clip
 from adaptive_tr.model import Model, Trial
+from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.evaluation import Point
 
 
 @dataclass

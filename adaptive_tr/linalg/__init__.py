@@ -1,1 +1,1 @@
-"""Matrices and their factorizations."""
+"""Vectors, matrices and their factorizations. Nothing here knows of optimization."""

@@ -16,8 +16,8 @@ import scipy.sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from adaptive_tr.arrays import Index, Vector
-from adaptive_tr.caching import cached_property
+from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.per_thread import PerThread
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector, generic_vector, norm
+from adaptive_tr.linalg.arrays import Vector, generic_vector, norm
 from adaptive_tr.linalg.matrices import SMALL, LinearMap, Matrix
 
 _DEPENDENT = 1e-10  # a vector adds nothing if only this share of it is new

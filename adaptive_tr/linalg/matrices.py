@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from adaptive_tr.arrays import Index, Mask, Vector, generic_vector
-from adaptive_tr.caching import cached_property
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, generic_vector
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern, timed
 from adaptive_tr.linalg.sparse import Sparse
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from adaptive_tr.arrays import Index, Vector, sum_by
-from adaptive_tr.caching import cached_property
+from adaptive_tr.linalg.arrays import Index, Vector, sum_by
+from adaptive_tr.linalg.caching import cached_property
 
 # Below this many entries, making a SciPy matrix costs more than its faster products save.
 _SCIPY_FROM_ENTRIES = 4000

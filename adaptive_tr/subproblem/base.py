@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import ClassVar
 
-from adaptive_tr.arrays import Vector, norm
+from adaptive_tr.linalg.arrays import Vector, norm
 from adaptive_tr.model import Model
 
 StepForRadius = Callable[[float], Vector]

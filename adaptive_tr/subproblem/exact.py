@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.arrays import EPSILON, Vector, generic_vector, norm
-from adaptive_tr.caching import cached_property
+from adaptive_tr.linalg.arrays import EPSILON, Vector, generic_vector, norm
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.krylov import Subspace
 from adaptive_tr.linalg.matrices import SMALL, LinearMap
 from adaptive_tr.model import Model

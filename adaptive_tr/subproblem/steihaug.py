@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector, norm
+from adaptive_tr.linalg.arrays import Vector, norm
 from adaptive_tr.model import Model
 from adaptive_tr.subproblem.base import StepForRadius, Subproblem, to_boundary
 

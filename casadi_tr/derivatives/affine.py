@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.arrays import Index, Mask
+from adaptive_tr.linalg.arrays import Index, Mask
 from casadi_tr.derivatives.tape import expanded
 
 _CONSTANT, _AFFINE, _OTHER = 0, 1, 2

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from adaptive_tr.arrays import Vector
-from adaptive_tr.caching import cached_property
-from adaptive_tr.problem import Functions, Names
+from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.linalg.caching import cached_property
+from adaptive_tr.problem.statement import Functions, Names
 from casadi_tr.derivatives import explain
 from casadi_tr.derivatives.tape import Tape
 

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Vector
 from casadi_tr.derivatives.operations import NUMERIC
 
 _ARRAYS_FROM = 200  # instances from which NumPy's kernels beat CasADi's loop

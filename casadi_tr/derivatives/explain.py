@@ -7,8 +7,8 @@ from functools import reduce
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.arrays import Vector
-from adaptive_tr.problem import Names, listing
+from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.problem.statement import Names, listing
 from casadi_tr.derivatives.operations import IF, NAMES, NUMERIC, VARIADIC
 from casadi_tr.derivatives.tape import Tape
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from adaptive_tr.arrays import Vector
+from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import (
     DENSE_LIMIT,

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 import scipy.sparse
 
-from adaptive_tr.arrays import Index, Vector, sum_by
+from adaptive_tr.linalg.arrays import Index, Vector, sum_by
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from casadi_tr.derivatives.compiled import Kernel
 from casadi_tr.derivatives.squares import split_squares

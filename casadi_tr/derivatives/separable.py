@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptive_tr.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Vector
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SMALL, Matrix
 from adaptive_tr.linalg.sparse import Pattern, Sparse

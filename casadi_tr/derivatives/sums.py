@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.arrays import Index, Vector, sum_by
+from adaptive_tr.linalg.arrays import Index, Vector, sum_by
 from casadi_tr.derivatives.tape import Tape, ragged
 
 SUM = ca.OP_ADD

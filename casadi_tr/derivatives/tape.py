@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from adaptive_tr.arrays import Index, Mask, Vector
-from adaptive_tr.caching import cached_property
+from adaptive_tr.linalg.arrays import Index, Mask, Vector
+from adaptive_tr.linalg.caching import cached_property
 from casadi_tr.derivatives.operations import NUMERIC, symbolic
 
 _EXPANDABLE = 3_000_000  # numbers in an MX graph's workspace; each becomes several SX nodes

@@ -14,7 +14,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Vector
 from casadi_tr.derivatives.operations import symbolic
 from casadi_tr.derivatives.sums import SUM, Graph, merge_sums
 from casadi_tr.derivatives.tape import Tape, ragged

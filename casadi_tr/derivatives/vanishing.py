@@ -11,8 +11,8 @@ import dataclasses
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.arrays import Index, Mask, Vector
-from adaptive_tr.caching import cached_property
+from adaptive_tr.linalg.arrays import Index, Mask, Vector
+from adaptive_tr.linalg.caching import cached_property
 from casadi_tr.derivatives.operations import IF, NUMERIC, RANGES, VARIADIC
 from casadi_tr.derivatives.tape import Tape, ragged
 

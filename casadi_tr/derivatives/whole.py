@@ -7,12 +7,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.arrays import Index, Vector
-from adaptive_tr.caching import cached_property
+from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SMALL, DenseMatrix, Matrix, SparseMatrix
 from adaptive_tr.linalg.sparse import Pattern
-from adaptive_tr.problem import Names
+from adaptive_tr.problem.statement import Names
 from casadi_tr.derivatives.affine import affine_rows
 from casadi_tr.derivatives.base import ModelFunctions, built_on_demand, finite
 from casadi_tr.derivatives.compiled import Buffered

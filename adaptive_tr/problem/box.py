@@ -1,0 +1,48 @@
+"""The bounds on the variables."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from adaptive_tr.linalg.arrays import Mask, Vector, clip
+from adaptive_tr.problem.evaluation import Point
+
+
+class Box:
+    def __init__(self, lower: Vector, upper: Vector) -> None:
+        self.lower, self.upper = lower, upper
+        self.is_bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+
+    def project(self, x: Vector) -> Vector:
+        return clip(x, self.lower, self.upper) if self.is_bounded else x
+
+    def binding(self, x: Vector, gradient: Vector) -> Mask:
+        """The variables that are fixed, or that the gradient presses against a bound."""
+        on_lower, on_upper = x <= self.lower, x >= self.upper
+        return on_lower & (on_upper | (gradient > 0)) | on_upper & (gradient < 0)
+
+    def free_gradient(self, point: Point) -> Vector:
+        """The gradient, with zeros where a bound holds the variable."""
+        if not self.is_bounded:
+            return point.gradient
+        return np.where(self.binding(point.x, point.gradient), 0.0, point.gradient)
+
+    def is_defined(self, point: Point) -> bool:
+        """An infinite slope is no obstacle where it presses against a bound, as sqrt's does."""
+        return point.has_values and bool(np.isfinite(self.free_gradient(point)).all())
+
+    def interior(self, x: Vector, share: float) -> Vector:
+        """x, moved off its bounds by `share` of their size or of their distance apart."""
+        width = self.upper - self.lower
+
+        def margin(bound: Vector) -> Vector:
+            size = np.maximum(1.0, np.abs(bound))
+            return np.where(np.isfinite(bound), share * np.minimum(size, width), 0.0)
+
+        return clip(x, self.lower + margin(self.lower), self.upper - margin(self.upper))
+
+    def short_of_bounds(self, x: Vector, share: float) -> Box:
+        """The box that reaches `share` of the way from x to each bound."""
+        return Box(
+            self.project(x + share * (self.lower - x)), self.project(x + share * (self.upper - x))
+        )

@@ -1,0 +1,88 @@
+"""Every call of the user's functions goes through here, to be counted, timed and cut short."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.linalg.caching import cached_property
+from adaptive_tr.linalg.matrices import Matrix
+from adaptive_tr.linalg.sparse import Sparse
+from adaptive_tr.problem.result import Counts, Status, Stop
+from adaptive_tr.problem.statement import Functions
+
+T = TypeVar("T")
+
+
+class Evaluator:
+    def __init__(self, functions: Functions, deadline: float = math.inf) -> None:
+        self.functions, self.deadline = functions, deadline
+        self.counts = Counts()
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        started, setup = time.perf_counter(), self.functions.setup_seconds
+        answer = function(*arguments)
+        setup = self.functions.setup_seconds - setup
+        self.counts.derivative_setup_seconds += setup
+        self.counts.evaluation_seconds += time.perf_counter() - started - setup
+        return answer
+
+    def at(self, x: Vector) -> Point:
+        self.check_time()
+        return self.start_at(x)
+
+    def start_at(self, x: Vector) -> Point:
+        """Even when out of time, so that there is a point to return."""
+        self.counts.objective += 1
+        return Point(self, x, *self.call(self.functions.values, x))
+
+    def check_time(self) -> None:
+        if time.perf_counter() > self.deadline:
+            raise Stop(
+                Status.TIME_LIMIT, "Out of time. Raise time_limit, or solve again from here."
+            )
+
+
+class Point:
+    """The values at x, and its derivatives once they are asked for."""
+
+    def __init__(
+        self, evaluator: Evaluator, x: Vector, objective: float, constraints: Vector
+    ) -> None:
+        self.evaluator, self.x = evaluator, x
+        self.objective, self.constraints = objective, constraints
+
+    @property
+    def has_values(self) -> bool:
+        return math.isfinite(self.objective) and bool(np.isfinite(self.constraints).all())
+
+    @property
+    def gradient(self) -> Vector:
+        return self._derivatives[0]
+
+    @property
+    def jacobian(self) -> Sparse:
+        return self._derivatives[1]
+
+    @cached_property
+    def _derivatives(self) -> tuple[Vector, Sparse]:
+        functions = self.evaluator.functions
+        self.evaluator.counts.gradient += 1
+        gradient, jacobian = self.evaluator.call(functions.derivatives, self.x)
+        return gradient, Sparse(functions.jacobian_pattern, jacobian)
+
+    @cached_property
+    def hessian(self) -> Matrix:
+        return self.lagrangian_hessian(1.0, np.zeros(self.constraints.size))
+
+    def lagrangian_hessian(self, weight: float, multipliers: Vector) -> Matrix:
+        self.evaluator.counts.hessian += 1
+        return self.evaluator.call(self.evaluator.functions.hessian, self.x, weight, multipliers)
+
+    def gauss_newton(self) -> Matrix | None:
+        return self.evaluator.call(self.evaluator.functions.gauss_newton, self.x)

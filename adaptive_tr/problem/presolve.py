@@ -1,0 +1,95 @@
+"""Linear constraints on a single variable become bounds, and their multipliers are mapped back."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from adaptive_tr.linalg.arrays import Index, Vector, clip, largest
+from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.evaluation import Evaluator, Point
+from adaptive_tr.problem.statement import Problem
+
+_SMALL_MODEL = 2000
+
+
+class Presolve:
+    """`box` and the constraints `rows` together are the problem's feasible set."""
+
+    def __init__(self, problem: Problem, evaluator: Evaluator, kept: Index | None = None) -> None:
+        """The rows `kept` stay constraints, whatever they look like."""
+        self.problem = problem
+        lower, upper = problem.lower.copy(), problem.upper.copy()
+        general = np.isfinite(problem.constraint_lower) | np.isfinite(problem.constraint_upper)
+        # The constraint behind each variable's lower and upper bound, or −1.
+        self.sources = np.full((2, lower.size), -1)
+        self.slopes = np.zeros(general.size)
+        if general.any():
+            rows, slopes, offsets = evaluator.call(problem.functions.simple_rows)
+            if kept is not None:
+                is_free = ~np.isin(rows, kept)
+                rows, slopes, offsets = rows[is_free], slopes[is_free], offsets[is_free]
+            if rows.size:
+                general[self._absorb(rows, slopes, offsets, lower, upper)] = False
+        self.box, self.rows = Box(lower, upper), np.flatnonzero(general)
+
+    def _absorb(
+        self, rows: Index, slopes: Vector, offsets: Vector, lower: Vector, upper: Vector
+    ) -> Index:
+        """Tighten `lower` and `upper`; returns the rows that have become redundant."""
+        problem = self.problem
+        low = problem.constraint_lower[rows] - offsets
+        high = problem.constraint_upper[rows] - offsets
+        slack = 1e-12 * np.maximum(1.0, np.abs(offsets))
+        holds = rows[(slopes == 0) & (low <= slack) & (high >= -slack)]
+        usable = (slopes != 0) & np.isfinite(slopes) & np.isfinite(offsets)
+        rows, slopes = rows[usable], slopes[usable]
+        ends = np.sort([low[usable] / slopes, high[usable] / slopes], axis=0)
+        pattern = problem.functions.jacobian_pattern
+        columns = pattern.cols[pattern.starts[rows]]
+        np.maximum.at(lower, columns, ends[0])
+        np.minimum.at(upper, columns, ends[1])
+        # Rows in conflict stay constraints, so that the solve ends as infeasible and names them.
+        crossed = lower > upper
+        lower[crossed], upper[crossed] = problem.lower[crossed], problem.upper[crossed]
+        absorbed = ~crossed[columns]
+        for side, bound in enumerate((lower, upper)):
+            decides = absorbed & (ends[side] == bound[columns])
+            self.sources[side, columns[decides]] = rows[decides]
+        self.slopes[rows] = slopes
+        self.columns, self.absorbed = columns[absorbed], rows[absorbed]
+        return np.r_[holds, self.absorbed]
+
+    def start(self) -> Vector:
+        return clip(self.problem.start, self.box.lower, self.box.upper)
+
+    def looks_warm(self, start: Point) -> bool:
+        """Whether Newton's method is worth a try from here. On a small model it costs little."""
+        if self.problem.multipliers is not None:
+            return True
+        if start.x.size + self.rows.size > _SMALL_MODEL or not start.x.any():
+            return False
+        values, problem = start.constraints, self.problem
+        violation = values - clip(values, problem.constraint_lower, problem.constraint_upper)
+        return largest(violation) <= 0.1 * max(1.0, largest(start.x))
+
+    def warm_multipliers(self) -> tuple[Vector, Vector] | None:
+        multipliers, bound_multipliers = self.problem.multipliers, self.problem.bound_multipliers
+        if multipliers is None or bound_multipliers is None:
+            return None
+        return self.reduce(multipliers, bound_multipliers)
+
+    def reduce(self, multipliers: Vector, bound_multipliers: Vector) -> tuple[Vector, Vector]:
+        """The problem's multipliers, as those of `rows` and `box`."""
+        if self.slopes.any():
+            bound_multipliers = bound_multipliers.copy()
+            np.add.at(bound_multipliers, self.columns, (self.slopes * multipliers)[self.absorbed])
+        return multipliers[self.rows], bound_multipliers
+
+    def restore(self, multipliers: Vector, bound_multipliers: Vector) -> tuple[Vector, Vector]:
+        """The inverse of `reduce`."""
+        every = np.zeros(self.slopes.size)
+        every[self.rows] = multipliers
+        source = np.where(bound_multipliers < 0, *self.sources)
+        moved = (source >= 0) & (bound_multipliers != 0)
+        every[source[moved]] = bound_multipliers[moved] / self.slopes[source[moved]]
+        return every, np.where(moved, 0.0, bound_multipliers)

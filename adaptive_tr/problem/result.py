@@ -1,0 +1,102 @@
+"""What a solve hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
+
+from adaptive_tr.linalg.arrays import Vector
+
+
+class Status(Enum):
+    """How a solve ended. The values are Ipopt's words, which CasADi programs already test for."""
+
+    OPTIMAL = "Solve_Succeeded"
+    INFEASIBLE = "Infeasible_Problem_Detected"
+    UNBOUNDED = "Diverging_Iterates"
+    ITERATION_LIMIT = "Maximum_Iterations_Exceeded"
+    TIME_LIMIT = "Maximum_WallTime_Exceeded"
+    STALLED = "Search_Direction_Becomes_Too_Small"
+    INTERRUPTED = "User_Requested_Stop"
+    UNDEFINED = "Invalid_Number_Detected"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Status
+    message: str
+
+
+class Stop(Exception):
+    """Ends a solve from any depth; the user gets the best point so far."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.outcome = Outcome(status, message)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """What the `callback` option receives, at the start and after each accepted step."""
+
+    iteration: int
+    x: Vector
+    objective: float
+    infeasibility: float
+    optimality: float
+    radius: float
+    constraints: Vector
+    multipliers: Vector
+    bound_multipliers: Vector
+
+
+@dataclass
+class Counts:
+    objective: int = 0
+    gradient: int = 0
+    hessian: int = 0
+    evaluation_seconds: float = 0.0
+    derivative_setup_seconds: float = 0.0
+    factorization_seconds: float = 0.0
+    second_opinion_seconds: float = 0.0
+
+
+@dataclass
+class Result:
+    """The best point found. `objective` and the multipliers are those of the minimisation."""
+
+    outcome: Outcome
+    x: Vector
+    objective: float
+    constraints: Vector
+    multipliers: Vector
+    bound_multipliers: Vector
+    method: str
+    counts: Counts
+    seconds: float
+    history: dict[str, list[float]] = field(default_factory=dict)
+    translation_seconds: float = 0.0
+
+    @property
+    def success(self) -> bool:
+        return self.outcome.status is Status.OPTIMAL
+
+    def stats(self) -> dict[str, Any]:
+        return {
+            "success": self.success,
+            "return_status": self.outcome.status.value,
+            "message": self.outcome.message,
+            "method": self.method,
+            "iter_count": max(len(self.history["obj"]) - 1, 0),
+            "n_call_nlp_f": self.counts.objective,
+            "n_call_nlp_grad_f": self.counts.gradient,
+            "n_call_nlp_hess_l": self.counts.hessian,
+            "t_wall_total": self.seconds,
+            "t_wall_translation": self.translation_seconds,
+            "t_wall_derivative_setup": self.counts.derivative_setup_seconds,
+            "t_wall_evaluation": self.counts.evaluation_seconds,
+            "t_wall_factorization": self.counts.factorization_seconds,
+            "t_wall_second_opinion": self.counts.second_opinion_seconds,
+            "iterations": {name: list(column) for name, column in self.history.items()},
+        }

@@ -1,0 +1,139 @@
+"""What a front end hands to the solver."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.matrices import Matrix
+from adaptive_tr.linalg.sparse import Pattern
+
+_NAMES_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Names:
+    """What the user calls things. Only messages ask, so names are made on demand."""
+
+    variable: Callable[[int], str] = "x[{}]".format
+    constraint: Callable[[int], str] = "g[{}]".format
+    parameter: Callable[[int], str] = "p[{}]".format
+    objective: str = "the objective f"
+
+    def output(self, index: int) -> str:
+        """Output 0 is the objective, and the constraints follow."""
+        return self.constraint(index - 1) if index else self.objective
+
+
+def listing(index: Index, describe: Callable[[int], str]) -> str:
+    """The first few of `index`, described."""
+    more = f" and {len(index) - _NAMES_SHOWN} more" if len(index) > _NAMES_SHOWN else ""
+    return ", ".join(describe(int(k)) for k in index[:_NAMES_SHOWN]) + more
+
+
+class Functions(ABC):
+    """An objective f and constraints c with their derivatives. Serves one solve at a time.
+
+    An undefined value is NaN or infinite, never an exception.
+    """
+
+    def __init__(self) -> None:
+        self.workspace: dict[str, Any] = {}  # analyses that the next solve can reuse
+        self.setup_seconds = 0.0  # spent on building derivatives, which happens on first use
+
+    @property
+    @abstractmethod
+    def jacobian_pattern(self) -> Pattern: ...
+
+    @abstractmethod
+    def simple_rows(self) -> tuple[Index, Vector, Vector]:
+        """The constraints slope·x[k] + offset, of one variable at most: rows, slopes, offsets."""
+
+    @abstractmethod
+    def values(self, x: Vector) -> tuple[float, Vector]: ...
+
+    @abstractmethod
+    def derivatives(self, x: Vector) -> tuple[Vector, Vector]:
+        """The gradient of f, and the values of c's Jacobian on its pattern."""
+
+    @abstractmethod
+    def hessian(self, x: Vector, weight: float, multipliers: Vector) -> Matrix:
+        """The Hessian of weight·f + multipliersᵀc."""
+
+    def has_hessian(self) -> bool:
+        return True
+
+    def gauss_newton(self, x: Vector) -> Matrix | None:
+        """The Hessian of f without the curvature of its residuals, if f is a sum of squares."""
+        return None
+
+    def plain(self) -> Functions:
+        """The same model on the evaluator that rearranges least; these, if there is no other."""
+        return self
+
+    def explain_undefined(self, x: Vector, output: int, names: Names) -> str:
+        """The operation that has no value or derivative, as in `log(-2.44) at x = -1.2`."""
+        return ""
+
+    def kinks(self, x: Vector) -> list[tuple[int, str]]:
+        """The outputs with a nonsmooth operation, with its name; those nearest a kink first."""
+        return []
+
+
+class Original(ABC):
+    """The model as the user wrote it, evaluated by a route that shares nothing with `Functions`."""
+
+    @abstractmethod
+    def values(self, x: Vector) -> Vector:
+        """The objective, then the constraints."""
+
+    def closer_look(self, x: Vector, outputs: Index) -> tuple[Vector, Vector]:
+        """The last word on some of `values`, and how far rounding may have moved each."""
+        return self.values(x)[outputs], np.zeros(outputs.size)
+
+
+@dataclass
+class Problem:
+    """Minimise f(x) subject to lower ≤ x ≤ upper and constraint_lower ≤ c(x) ≤ constraint_upper.
+
+    Multipliers have the sign of ∇f + Jᵀ·multipliers + bound_multipliers = 0.
+    """
+
+    functions: Functions
+    start: Vector
+    lower: Vector
+    upper: Vector
+    constraint_lower: Vector = field(default_factory=lambda: np.zeros(0))
+    constraint_upper: Vector = field(default_factory=lambda: np.zeros(0))
+    names: Names = field(default_factory=Names)
+    sense: float = 1.0  # −1 if the user maximises −f; only what is shown depends on it
+    multipliers: Vector | None = None  # a warm start
+    bound_multipliers: Vector | None = None
+    # The user's scaling factors; NaN where there is none.
+    objective_scale: float = np.nan
+    variable_scales: Vector | None = None
+    constraint_scales: Vector | None = None
+    original: Original | None = None  # gives the second opinion on a solution
+
+    def validate(self) -> None:
+        _check_bounds(self.lower, self.upper, self.names.variable)
+        _check_bounds(self.constraint_lower, self.constraint_upper, self.names.constraint)
+        if (bad := np.flatnonzero(~np.isfinite(self.start))).size:
+            which = listing(bad, lambda k: f"{self.names.variable(k)} = {self.start[k]}")
+            raise ValueError(f"The initial value is not finite: {which}. Give a finite one.")
+
+
+def _check_bounds(lower: Vector, upper: Vector, name: Callable[[int], str]) -> None:
+    valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+    if valid.all():
+        return
+    bad = np.flatnonzero(~valid)
+    which = listing(bad, lambda k: f"{name(k)} in [{lower[k]:g}, {upper[k]:g}]")
+    if np.isnan(lower[bad[0]]) or np.isnan(upper[bad[0]]):
+        raise ValueError(f"A bound is NaN: {which}. Check the data; use infinity for no bound.")
+    raise ValueError(f"Crossed bounds admit no value: {which}. Make the lower at most the upper.")

@@ -1,0 +1,1 @@
+"""What the user is told: the log, the cause of a failure, and plots."""

@@ -1,0 +1,106 @@
+"""Watches a solve: the history, the log, the callback, the step limit and the best point."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TextIO
+
+import numpy as np
+
+from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.problem.evaluation import Point
+from adaptive_tr.problem.result import Iterate, Outcome, Status, Stop
+from adaptive_tr.settings.options import Options
+
+_HEADER = " iter        objective   inf_pr   inf_du   radius     step    ratio  evals  phase"
+_FEASIBLE = 1e-6  # points that violate less are compared by their objective
+
+
+@dataclass
+class Candidate:
+    """A point with its multipliers (those of the constraints that the algorithm sees)."""
+
+    point: Point
+    infeasibility: float = 0.0
+    multipliers: Vector | None = None
+    bound_multipliers: Vector | None = None
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return max(self.infeasibility, _FEASIBLE), self.point.objective
+
+
+Ending = tuple[Outcome, Candidate]
+
+
+class Monitor:
+    def __init__(
+        self,
+        options: Options,
+        sense: float,
+        streams: Sequence[TextIO],
+        present: Callable[[Candidate], tuple[Vector, Vector, Vector]],
+    ) -> None:
+        self.options, self.sense, self.present = options, sense, present
+        self.streams = streams if options.print_level else ()
+        self.user_errors = np.geterr()  # the callback runs under the user's settings, not ours
+        self.notes: list[str] = []
+        self.best: Candidate | None = None
+        columns = ("obj", "inf_pr", "inf_du", "radius", "d_norm", "n_call_nlp_f")
+        self.history: dict[str, list[float]] = {name: [] for name in columns}
+
+    @property
+    def steps(self) -> int:
+        return len(self.history["obj"]) - 1
+
+    def write(self, line: str) -> None:
+        for stream in self.streams:
+            stream.write(line + "\n")
+            stream.flush()
+
+    def note(self, text: str) -> None:
+        """Tell the user once, in the log and in the final message."""
+        if text not in self.notes:
+            self.notes.append(text)
+            self.write(f"Note: {text}")
+
+    def before_step(self) -> None:
+        if self.steps >= self.options.step_limit:
+            raise Stop(
+                Status.ITERATION_LIMIT,
+                f"Out of steps after {self.steps}. Raise max_iter, or solve again from here.",
+            )
+
+    def record(
+        self,
+        candidate: Candidate,
+        optimality: float,
+        radius: float,
+        step_norm: float = 0.0,
+        ratio: float = math.nan,
+        phase: str = "",
+    ) -> None:
+        """The start, or the point that an accepted step has reached."""
+        point = candidate.point
+        if self.best is None or candidate.rank <= self.best.rank:
+            self.best = candidate
+        objective, evaluations = self.sense * point.objective, point.evaluator.counts.objective
+        row = (objective, candidate.infeasibility, optimality, radius, step_norm, evaluations)
+        for column, value in zip(self.history.values(), row, strict=True):
+            column.append(value)
+        if self.streams and self.options.print_level > 1:
+            if self.steps % 25 == 0:
+                self.write(_HEADER)
+            figures = " ".join(f"{value:8.2e}" for value in row[1:5])
+            shown = "-" if math.isnan(ratio) else f"{np.clip(ratio, -999, 9999):.2f}"
+            line = (
+                f"{self.steps:5d} {objective:16.9e} {figures} {shown:>8} {evaluations:6d}  {phase}"
+            )
+            self.write(line.rstrip())
+        if callback := self.options.callback:
+            iterate = Iterate(self.steps, point.x.copy(), *row[:4], *self.present(candidate))
+            with np.errstate(**self.user_errors):
+                if callback(iterate):
+                    raise Stop(Status.INTERRUPTED, "Stopped by the callback.")

@@ -1,0 +1,1 @@
+"""What is built on solves: comparisons, multistart, sweeps and sensitivities."""

@@ -1,0 +1,73 @@
+"""How a solution moves with the problem's data, from the KKT system on its active set."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from adaptive_tr.constrained.curvature import Curvature
+from adaptive_tr.constrained.formulation import Formulation, Values
+from adaptive_tr.constrained.kkt import Kkt
+from adaptive_tr.linalg.arrays import Mask, Vector
+from adaptive_tr.problem.evaluation import Evaluator
+from adaptive_tr.problem.presolve import Presolve
+from adaptive_tr.problem.result import Result
+from adaptive_tr.problem.statement import Problem
+
+
+def binding_without_multiplier(problem: Problem, result: Result) -> tuple[Mask, Mask]:
+    """The equations, and the fixed variables, that hold the solution though nothing presses on
+    them. Those that only repeat another are left out."""
+    is_equation = problem.constraint_lower == problem.constraint_upper
+    rows = is_equation & (result.multipliers == 0)
+    variables = (problem.lower == problem.upper) & (result.bound_multipliers == 0)
+    if not (rows.any() or variables.any()):
+        return rows, variables
+    presolve = Presolve(problem, Evaluator(problem.functions))
+    _, pressure = presolve.reduce(result.multipliers, result.bound_multipliers)
+    is_idle = (presolve.box.lower == presolve.box.upper) & (pressure == 0)
+    marked = presolve.restore(rows[presolve.rows] * 1.0, is_idle * 1.0)
+    return marked[0] != 0, marked[1] != 0
+
+
+class Sensitivity:
+    """One factorization, on the pattern that the solve analysed, serves every parameter."""
+
+    def __init__(self, problem: Problem, result: Result) -> None:
+        if not result.success:
+            raise ValueError(f"Only a solution has sensitivities. {result.outcome.message}")
+        evaluator = Evaluator(problem.functions)
+        self.presolve = presolve = Presolve(problem, evaluator)
+        point = evaluator.at(result.x)
+        self.form = form = Formulation(presolve, point, is_exact=False)
+        multipliers, bound_multipliers = presolve.reduce(
+            result.multipliers, result.bound_multipliers
+        )
+        self.is_upper = bound_multipliers > 0
+        held = form.fixed | (np.concatenate([bound_multipliers, multipliers]) != 0)
+        values = Values(form, point)
+        self.hessian = Curvature(form).matrix(values, multipliers * form.weight / form.row_weights)
+        self.system = Kkt(form, self.hessian, values.jacobian, np.zeros(held.size), held)
+        self.jacobian = point.jacobian
+        if self.system.factor(0.0, 0.0) != 0 and self.system.factor(0.0, 1e-12) != 0:
+            raise ValueError(
+                "The solution is not unique, so it has no derivatives. Add a term that makes it so."
+            )
+
+    def change(self, gradient: Vector, rows: Vector, bounds: Vector) -> Vector:
+        """dx, from the derivatives with respect to one parameter of these three.
+
+        They are the Lagrangian's gradient, each row less its active bound, and each variable's
+        active bound.
+        """
+        form, presolve = self.form, self.presolve
+        source = np.where(self.is_upper, *presolve.sources[::-1])
+        jump, is_from_row = bounds.copy(), source >= 0
+        jump[is_from_row] = -rows[source[is_from_row]] / presolve.slopes[source[is_from_row]]
+        jump[~self.system.held[: form.n]] = 0.0
+        dual = -form.weight * form.units * gradient - self.hessian.dot(jump / form.units)
+        primal = -form.row_weights * (rows + self.jacobian.dot(jump))[form.rows]
+        if not (solved := self.system.solve(np.concatenate([dual, np.zeros(form.m)]), primal)):
+            raise ValueError(
+                "The active constraints are dependent, and this parameter makes them conflict."
+            )
+        return jump + form.units * solved[0][: form.n]

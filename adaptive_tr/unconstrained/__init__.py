@@ -1,0 +1,1 @@
+"""The one trust-region loop that every method runs when there are bounds at most."""

@@ -1,0 +1,55 @@
+"""A solve without general constraints: sets up the loop, and hands over if it creeps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from adaptive_tr.linalg.arrays import largest
+from adaptive_tr.methods import METHODS, Method
+from adaptive_tr.model import Trial
+from adaptive_tr.problem.evaluation import Point
+from adaptive_tr.problem.presolve import Presolve
+from adaptive_tr.problem.result import Status
+from adaptive_tr.problem.start import defined_start
+from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
+from adaptive_tr.unconstrained.creep import Creep, Creeping
+from adaptive_tr.unconstrained.loop import TrustRegion
+from adaptive_tr.unconstrained.stopping import PaperStopping, SecondOrderStopping, Stopping
+
+
+def minimise(
+    presolve: Presolve,
+    method: Method,
+    given: Point,
+    monitor: Monitor,
+    hand_over: Callable[[Point], Ending],
+) -> Ending:
+    """`hand_over` goes on from a point by a method that does not creep."""
+    box, names, options = presolve.box, presolve.problem.names, monitor.options
+    start = defined_start(given, box, box.is_defined, names, monitor.note)
+    if method.source and options.stopping == "paper":
+        stopping: Stopping = PaperStopping(method.source.test, start, box, names)
+    else:
+        kind = Stopping if method.source else SecondOrderStopping
+        stopping = kind(options.tol, start, box, names)
+    loop = TrustRegion(method, start, box, stopping)
+    creep = Creep() if method == METHODS["auto"] and box.is_bounded else None
+
+    def report(point: Point, radius: float, trial: Trial | None = None) -> None:
+        step = (trial.step_norm, trial.ratio) if trial else ()
+        monitor.record(Candidate(point), largest(box.free_gradient(point)), radius, *step)
+        if creep:
+            creep.observe(loop.steps)
+
+    report(start, loop.radius)
+    try:
+        outcome = loop.run(report, monitor.before_step)
+    except Creeping:
+        outcome, answer = hand_over(loop.point)
+        if outcome.status is not Status.STALLED:
+            return outcome, answer
+        creep, loop = None, TrustRegion(method, answer.point, box, stopping)
+        outcome = loop.run(report, monitor.before_step)
+    if outcome.status is Status.OPTIMAL or monitor.best is None:
+        return outcome, Candidate(loop.point)
+    return outcome, monitor.best

@@ -1,0 +1,37 @@
+"""Time us beside our peers, interleaved in one run. A time includes all set-up."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from benchmarks.speed.growth import scaling
+from benchmarks.speed.large import MODELS, MX_MODEL, PEERS, large
+from benchmarks.speed.repeated import memory, mpc, resolve
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (large, mpc, resolve, scaling, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; all by default")
+    add("--sizes", nargs="+", type=int, default=[30_000, 100_000])
+    add("--models", nargs="+", default=[*MODELS, MX_MODEL], choices=[*MODELS, MX_MODEL])
+    add("--front-ends", nargs="+", default=list(PEERS), choices=list(PEERS))
+    add(
+        "--also",
+        nargs="*",
+        default=["tru", "scipy"],
+        choices=["tru", "scipy"],
+        help="peers for unconstrained models",
+    )
+    add("--repeats", type=int, default=1, help="the fastest counts")
+    add("--seconds", type=float, default=60, help="for each run")
+    add("--save", type=Path, help="a JSON file for the speed-ups; a plot goes beside it")
+    settings = parser.parse_args()
+    for name in settings.parts or parts:
+        parts[name](settings)
+
+
+if __name__ == "__main__":
+    main()

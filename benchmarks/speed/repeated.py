@@ -1,0 +1,113 @@
+"""Solving one model many times: the time that it takes, and the memory that it keeps."""
+
+from __future__ import annotations
+
+import argparse
+import gc
+import math
+import time
+from pathlib import Path
+
+import casadi as ca
+import pyomo.environ as pyo
+
+import casadi_tr
+from benchmarks import large_models, more_models
+from benchmarks.solvers import QUIET_IPOPT
+from benchmarks.speed.large import MODELS
+
+QUIET = {"adaptive_tr.print_level": 0}
+
+
+def mpc(settings: argparse.Namespace) -> None:
+    nlp, bounds, plant = more_models.oscillator_mpc()
+    quiet = {
+        "print_header": False,
+        "print_iteration": False,
+        "print_status": False,
+        "print_time": False,
+    }
+    qrqp = {
+        "qpsol": "qrqp",
+        "qpsol_options": {"print_header": False, "print_iter": False, "print_info": False},
+    }
+    warm = {
+        "warm_start_init_point": "yes",
+        "mu_init": 1e-6,
+        "warm_start_bound_push": 1e-6,
+        "warm_start_mult_bound_push": 1e-6,
+    }
+    entrants = {
+        "adaptive_tr": ("adaptive_tr", QUIET),
+        "ipopt": ("ipopt", QUIET_IPOPT),
+        "ipopt, tuned for warm starts": (
+            "ipopt",
+            QUIET_IPOPT | {"ipopt": QUIET_IPOPT["ipopt"] | warm},
+        ),
+        "sqpmethod": ("sqpmethod", quiet | qrqp),
+    }
+    for carried in (("x", "lam_x", "lam_g"), ("x",)):
+        times = dict.fromkeys(entrants, math.inf)
+        for _ in range(settings.repeats):
+            for label, (plugin, options) in entrants.items():
+                state, guess, seconds = ca.DM([0, 1]), {}, 0.0
+                solver = casadi_tr.nlpsol("mpc", plugin, nlp, options)
+                for _ in range(100):
+                    started = time.perf_counter()
+                    solution = solver(p=state, **bounds, **guess)
+                    seconds += (
+                        time.perf_counter() - started if solver.stats()["success"] else math.inf
+                    )
+                    state = plant(state, solution["x"][0])
+                    guess = {f"{key}0": solution[key] for key in carried}
+                times[label] = min(times[label], seconds)
+        print(f"100 solves, warm-started with {', '.join(carried)}:")
+        for label, seconds in times.items():
+            print(
+                f"    {label}: {seconds:.3f} s; ours takes "
+                f"{times['adaptive_tr'] / seconds:.2f} of that"
+            )
+
+
+def resolve(settings: argparse.Namespace) -> None:
+    for name in ("robust_smoothing", "oscillator_control", "heated_plate"):
+        model = large_models.in_pyomo(MODELS[name], 100_000)
+        model.pull = pyo.Param(initialize=0.01, mutable=True)
+        model.f.expr += model.pull * model.x[len(model.x) // 4 + 100]
+        solver, times = pyo.SolverFactory("adaptive_tr"), []
+        solver.version()
+        for pull in (0.01, 0.011):
+            model.pull, started = pull, time.perf_counter()
+            pyo.assert_optimal_termination(solver.solve(model))
+            times.append(time.perf_counter() - started)
+        print(
+            f"{name}: first {times[0]:.2f} s, again {times[1]:.2f} s, ratio "
+            f"{times[1] / times[0]:.2f}",
+            flush=True,
+        )
+
+
+def memory(settings: argparse.Namespace) -> None:
+    def resident() -> float:
+        gc.collect()
+        return int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
+
+    x = ca.SX.sym("x", 2)
+    nlp = {"x": x, "f": ca.sumsqr(x - 1), "g": x[0] * x[1]}
+    model = large_models.in_pyomo(large_models.rosenbrock_pairs, 2)
+    kept = casadi_tr.nlpsol("solver", "adaptive_tr", nlp, QUIET)
+    classic = pyo.SolverFactory("adaptive_tr")
+    loops = {
+        "one CasADi solver": lambda: kept(x0=[1.4, 1.4], lbg=2, ubg=2),
+        "a new CasADi solver each time": lambda: casadi_tr.nlpsol(
+            "solver", "adaptive_tr", nlp, QUIET
+        )(x0=[1.4, 1.4], lbg=2, ubg=2),
+        "one Pyomo solver": lambda: classic.solve(model),
+    }
+    for label, solve in loops.items():
+        sizes = []
+        for count in (1000, 10_000):
+            for _ in range(count):
+                solve()
+            sizes.append(resident())
+        print(f"{label}: {sizes[1] - sizes[0]:+.1f} MB over 10,000 solves", flush=True)
