@@ -101,11 +101,10 @@ def check_functions(functions, model, reference, order=None, what=""):
         solved = hessian.inverse(shift)(probes[order, 0])
         error = np.abs(hessian.dot(solved) + shift * solved - probes[order, 0]).max()
         assert error < 1e-6, f"{what} factors"
-    rows, slopes, offsets = functions.simple_rows()
-    pattern = functions.jacobian_pattern
-    for point in (x, 1 - 7.3 * x, 55.5 + x) if rows.size else ():
-        own = np.append(point[pattern.cols], 0)[pattern.starts[rows]]
-        assert_close(slopes * own + offsets, functions.values(point)[1][rows], f"{what} bounds")
+    linear = functions.linear_rows()
+    for point in (x, 1 - 7.3 * x, 55.5 + x) if linear.rows.size else ():
+        expected = functions.values(point)[1][linear.rows]
+        assert_close(linear.matrix.dot(point) + linear.offsets, expected, f"{what} linear rows")
 
 
 def by_shape(tape):

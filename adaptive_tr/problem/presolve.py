@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Vector, clip, largest
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, clip, largest
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Evaluator, Point
-from adaptive_tr.problem.statement import Problem
+from adaptive_tr.problem.statement import LinearRows, Problem
 
 _SMALL_MODEL = 2000
 
@@ -24,19 +24,19 @@ class Presolve:
         self.sources = np.full((2, lower.size), -1)
         self.slopes = np.zeros(general.size)
         if general.any():
-            rows, slopes, offsets = evaluator.call(problem.functions.simple_rows)
+            linear = evaluator.call(problem.functions.linear_rows)
+            is_short = np.diff(linear.matrix.pattern.starts) <= 1
             if kept is not None:
-                is_free = ~np.isin(rows, kept)
-                rows, slopes, offsets = rows[is_free], slopes[is_free], offsets[is_free]
-            if rows.size:
-                general[self._absorb(rows, slopes, offsets, lower, upper)] = False
+                is_short &= ~np.isin(linear.rows, kept)
+            if is_short.any():
+                general[self._absorb(linear, is_short, lower, upper)] = False
         self.box, self.rows = Box(lower, upper), np.flatnonzero(general)
 
-    def _absorb(
-        self, rows: Index, slopes: Vector, offsets: Vector, lower: Vector, upper: Vector
-    ) -> Index:
+    def _absorb(self, linear: LinearRows, is_short: Mask, lower: Vector, upper: Vector) -> Index:
         """Tighten `lower` and `upper`; returns the rows that have become redundant."""
-        problem = self.problem
+        problem, pattern = self.problem, linear.matrix.pattern
+        rows, offsets = linear.rows[is_short], linear.offsets[is_short]
+        slopes = linear.matrix.dot(np.ones(lower.size))[is_short]
         low = problem.constraint_lower[rows] - offsets
         high = problem.constraint_upper[rows] - offsets
         slack = 1e-12 * np.maximum(1.0, np.abs(offsets))
@@ -44,8 +44,7 @@ class Presolve:
         usable = (slopes != 0) & np.isfinite(slopes) & np.isfinite(offsets)
         rows, slopes = rows[usable], slopes[usable]
         ends = np.sort([low[usable] / slopes, high[usable] / slopes], axis=0)
-        pattern = problem.functions.jacobian_pattern
-        columns = pattern.cols[pattern.starts[rows]]
+        columns = pattern.cols[pattern.starts[:-1][is_short][usable]]
         np.maximum.at(lower, columns, ends[0])
         np.minimum.at(upper, columns, ends[1])
         # Rows in conflict stay constraints, so that the solve ends as infeasible and names them.

@@ -11,7 +11,7 @@ import numpy as np
 
 from adaptive_tr.linalg.arrays import Index, Vector
 from adaptive_tr.linalg.matrices import Matrix
-from adaptive_tr.linalg.sparse import Pattern
+from adaptive_tr.linalg.sparse import Pattern, Sparse
 
 _NAMES_SHOWN = 5
 
@@ -36,6 +36,15 @@ def listing(index: Index, describe: Callable[[int], str]) -> str:
     return ", ".join(describe(int(k)) for k in index[:_NAMES_SHOWN]) + more
 
 
+@dataclass(frozen=True)
+class LinearRows:
+    """The constraints `rows` are matrix·x + offsets."""
+
+    rows: Index
+    matrix: Sparse
+    offsets: Vector
+
+
 class Functions(ABC):
     """An objective f and constraints c with their derivatives. Serves one solve at a time.
 
@@ -51,8 +60,8 @@ class Functions(ABC):
     def jacobian_pattern(self) -> Pattern: ...
 
     @abstractmethod
-    def simple_rows(self) -> tuple[Index, Vector, Vector]:
-        """The constraints slope·x[k] + offset, of one variable at most: rows, slopes, offsets."""
+    def linear_rows(self) -> LinearRows:
+        """The constraints whose operations show them to be linear in x."""
 
     @abstractmethod
     def values(self, x: Vector) -> tuple[float, Vector]: ...

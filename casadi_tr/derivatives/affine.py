@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask
+from adaptive_tr.linalg.arrays import Index
 from casadi_tr.derivatives.tape import expanded
 
 _CONSTANT, _AFFINE, _OTHER = 0, 1, 2
@@ -22,12 +22,12 @@ _LINEAR = {
 }
 
 
-def affine_rows(x: Any, p: Any, g: Any, candidates: Mask) -> tuple[Index, Any]:
-    """Which of the candidates among g's rows are affine, and a column of those alone.
+def affine_rows(x: Any, p: Any, g: Any) -> tuple[Index, Any]:
+    """Which of g's rows are affine, and a column of those alone.
 
     Evaluating the column runs nothing else that depends on x, so it is safe at any x.
     """
-    rows, bodies = _without_curvature(x, g, candidates)
+    rows, bodies = _without_curvature(x, g)
     if not rows:
         return np.zeros(0, np.int64), None
     if isinstance(x, ca.SX):
@@ -47,19 +47,24 @@ def affine_rows(x: Any, p: Any, g: Any, candidates: Mask) -> tuple[Index, Any]:
     return np.concatenate([part for part, _ in found]), ca.vcat([body for _, body in found])
 
 
-def _without_curvature(x: Any, g: Any, candidates: Mask) -> tuple[list[Index], list[Any]]:
+def _without_curvature(x: Any, g: Any) -> tuple[list[Index], list[Any]]:
     """Piece by piece, so that a bound does not drag an integrator along."""
     is_stacked = isinstance(g, ca.MX) and g.is_op(ca.OP_VERTCAT)
     rows, bodies, first = [], [], 0
     for piece in [g.dep(k) for k in range(g.n_dep())] if is_stacked else [g]:
-        chosen = np.flatnonzero(candidates[first : first + piece.numel()])
-        if chosen.size:
-            chosen = chosen[~np.array(ca.which_depends(piece[chosen.tolist()], x, 2, True))]
+        chosen = np.flatnonzero(np.logical_not(_is_curved(piece, x)))
         if chosen.size:
             rows.append(first + chosen)
             bodies.append(ca.densify(piece[chosen.tolist()]))
         first += piece.numel()
     return rows, bodies
+
+
+def _is_curved(piece: Any, x: Any) -> list[bool]:
+    try:
+        return list(ca.which_depends(piece, x, 2, True)) if piece.numel() else []
+    except RuntimeError:  # it calls a function that has no derivatives
+        return [True] * piece.numel()
 
 
 def _affine_entries(function: Any) -> Index:

@@ -60,7 +60,8 @@ NUMERIC: Mapping[int, Callable[..., Any]] = {
     ca.OP_ATANH: np.arctanh,
     ca.OP_HYPOT: np.hypot,
     ca.OP_ERF: scipy.special.erf,
-    ca.OP_ERFINV: scipy.special.erfinv,
+    # CasADi's own, which the model means, is off SciPy's by up to 1e-6.
+    ca.OP_ERFINV: lambda a: ca.erfinv(ca.DM(np.ravel(a))).full().reshape(np.shape(a)),
     ca.OP_FABS: np.abs,
     ca.OP_SIGN: np.sign,
     ca.OP_COPYSIGN: np.copysign,

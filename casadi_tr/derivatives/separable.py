@@ -11,6 +11,7 @@ from adaptive_tr.linalg.arrays import Index, Vector
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SMALL, Matrix
 from adaptive_tr.linalg.sparse import Pattern, Sparse
+from adaptive_tr.problem.statement import LinearRows
 from casadi_tr.derivatives import rows
 from casadi_tr.derivatives.base import ModelFunctions, built_on_demand, finite
 from casadi_tr.derivatives.intermediates import HessianInX, JacobianInX, pull_back
@@ -61,12 +62,13 @@ class SeparableFunctions(ModelFunctions):
         slopes = self._without_dead_rows([jacobian(z) for jacobian in self._parameter_jacobians])
         return np.sum(list(map(Sparse.transposed_dot, slopes, weights)), axis=0)
 
-    def simple_rows(self) -> tuple[Index, Vector, Vector]:
-        simple, values, jacobian = self._simple_rows
+    def linear_rows(self) -> LinearRows:
+        linear, values, jacobian = self._linear_rows
         z = self.z.copy()
         z[: self.extended] = 0.0
         z[self.extended : self.extended + self.parameters.size] = self.parameters
-        return simple, jacobian(z).dot(np.ones(self.extended))[simple], values(z)[simple]
+        pattern, entries = self._linear_pattern
+        return LinearRows(linear, Sparse(pattern, jacobian(z).values[entries]), values(z)[linear])
 
     def _load(self, x: Vector) -> Vector:
         """z, with x and the intermediates that follow from it."""
@@ -154,19 +156,28 @@ class SeparableFunctions(ModelFunctions):
         return [rows.Jacobian(block, 0, self.extended, np.nan) for block in self.blocks]
 
     @built_on_demand
-    def _simple_rows(self) -> tuple[Index, rows.Values, rows.Jacobian]:
+    def _linear_rows(self) -> tuple[Index, rows.Values, rows.Jacobian]:
         pattern, block = self._jacobians[-1].pattern, self.terms.constraints
-        is_simple = np.diff(pattern.starts) <= 1
-        is_simple[pattern.rows[pattern.cols >= self.size]] = False
+        is_linear = np.ones(pattern.shape[0], bool)
+        is_linear[pattern.rows[pattern.cols >= self.size]] = False
         for group in block.groups:
-            is_simple[group.rows] &= group.is_affine
+            is_linear[group.rows] &= group.is_affine
         # Those rows alone, which are defined everywhere.
-        kept = is_simple[block.linear_rows]
+        kept = is_linear[block.linear_rows]
         linear = (block.linear_rows[kept], block.linear_columns[kept], block.linear_values[kept])
-        groups = [group for group in block.groups if is_simple[group.rows].any()]
+        groups = [group for group in block.groups if is_linear[group.rows].any()]
         part = Block(block.offsets, *linear, groups)
         jacobian = rows.Jacobian(part, 0, self.extended)
-        return np.flatnonzero(is_simple), rows.Values(part, self.z.size), jacobian
+        return np.flatnonzero(is_linear), rows.Values(part, self.z.size), jacobian
+
+    @built_on_demand
+    def _linear_pattern(self) -> tuple[Pattern, Index]:
+        """A linear term's shape may serve other rows too, whose entries are left out."""
+        linear, _, jacobian = self._linear_rows
+        rows, cols = jacobian.pattern.rows, jacobian.pattern.cols
+        entries = np.flatnonzero(np.isin(rows, linear))
+        places = np.searchsorted(linear, rows[entries]), cols[entries]
+        return Pattern((linear.size, self.size), *places), entries
 
     @built_on_demand
     def _jacobian_in_x(self) -> JacobianInX:

@@ -1,7 +1,7 @@
 """Drops the terms of a tape that a zero coefficient multiplies, as Pyomo's writer does.
 
-0·sqrt(x) is then 0 for a negative x too. The coefficient may be a parameter, so this is decided
-at each solve.
+0·sqrt(x) is then 0 for a negative x too, and 0**x has a slope. The zero may be a parameter, so
+this is decided at each solve.
 """
 
 from __future__ import annotations
@@ -22,16 +22,17 @@ _TOTAL = [
     for name in "INPUT CONST ASSIGN ADD MUL NEG FABS FMIN FMAX SIN COS TANH ATAN FLOOR CEIL LT LE "
     "EQ NE".split()
 ] + [IF, *RANGES.values()]
+NONE = np.zeros((2, 0), np.int64)
 
 
 class Vanishing:
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
         self._parameters: Vector | None = None
-        self._nodes = np.zeros(0, np.int64)
+        self._nodes = NONE
 
     def nodes(self, parameters: Vector) -> Index:
-        """The nodes to drop, which change only with the parameters."""
+        """The nodes to drop, over the 0 or 1 that each becomes. Only parameters change them."""
         if self._parameters is None or not np.array_equal(parameters, self._parameters):
             self._nodes, self._parameters = self._find(parameters), parameters.copy()
         return self._nodes
@@ -40,14 +41,15 @@ class Vanishing:
         tape = self.tape
         is_constant = tape.op == ca.OP_CONST
         if not self._is_partial.any() or (not parameters.size and tape.value[is_constant].all()):
-            return np.zeros(0, np.int64)
+            return NONE
         is_parameter = (tape.op == ca.OP_INPUT) & (tape.value >= tape.variables)
         values = np.where(is_constant, tape.value, np.nan)
         values[is_parameter] = parameters[tape.value[is_parameter].astype(int) - tape.variables]
         with np.errstate(all="ignore"):
             vanishes = self._fold(values, is_constant | is_parameter)
         # Elsewhere a zero does no harm, and a controller's data may pass through it at any step.
-        return np.flatnonzero(vanishes & self._is_near_partial if vanishes.any() else vanishes)
+        nodes = np.flatnonzero(vanishes & self._is_near_partial if vanishes.any() else vanishes)
+        return np.array([nodes, values[nodes]], np.int64)
 
     def _fold(self, values: Vector, is_known: Mask) -> Mask:
         """Evaluate what does not depend on x. Returns the nodes that a zero has made so."""
@@ -66,6 +68,10 @@ class Vanishing:
                 self._apply(op, ready[tape.op[ready] == op], values)
             is_known[ready] = True
             new = np.concatenate([ready, zeroed, self._choose(above, values, is_known)])
+            if not new.size:  # only now is it certain which exponents depend on x
+                new = np.flatnonzero((tape.op == ca.OP_POW) & ~is_known)
+                new = new[values[tape.arguments[tape.starts[new]]] == 0]
+                values[new], vanishes[new], is_known[new] = 0.0, True, True
         return vanishes
 
     def _is_zeroed(self, nodes: Index, values: Vector) -> Mask:
@@ -115,12 +121,13 @@ class Vanishing:
         return self.tape.below(self.tape.above(self._is_partial))
 
 
-def without(tape: Tape, nodes: Index) -> Tape:
-    """The tape with each of these products and quotients as 0, and each of these powers as 1."""
+def without(tape: Tape, dropped: Index) -> Tape:
+    """The tape with a constant for each of the nodes that `Vanishing` has found."""
+    nodes, constants = dropped
     if not nodes.size:
         return tape
     op, value, counts = tape.op.copy(), tape.value.copy(), np.diff(tape.starts)
-    op[nodes], value[nodes] = ca.OP_CONST, tape.op[nodes] == ca.OP_POW
+    op[nodes], value[nodes] = ca.OP_CONST, constants
     arguments = np.delete(tape.arguments, ragged(tape.starts, nodes)[0])
     counts[nodes] = 0
     starts = np.r_[0, np.cumsum(counts)]

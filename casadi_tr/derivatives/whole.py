@@ -11,8 +11,8 @@ from adaptive_tr.linalg.arrays import Index, Vector
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SMALL, DenseMatrix, Matrix, SparseMatrix
-from adaptive_tr.linalg.sparse import Pattern
-from adaptive_tr.problem.statement import Names
+from adaptive_tr.linalg.sparse import Pattern, Sparse
+from adaptive_tr.problem.statement import LinearRows, Names
 from casadi_tr.derivatives.affine import affine_rows
 from casadi_tr.derivatives.base import ModelFunctions, built_on_demand, finite
 from casadi_tr.derivatives.compiled import Buffered
@@ -92,12 +92,10 @@ class WholeFunctions(ModelFunctions):
             return np.full(self.parameters.size, np.nan)
         return self._parameter_gradient(x, self.parameters, 1.0, multipliers)[0]
 
-    def simple_rows(self) -> tuple[Index, Vector, Vector]:
-        rows, function = self._simple_rows
-        if not function:
-            return rows, np.zeros(0), np.zeros(0)
-        offsets, slopes = function(0.0, self.parameters)
-        return rows, slopes, offsets
+    def linear_rows(self) -> LinearRows:
+        rows, pattern, function = self._linear_rows
+        offsets, entries = function(0.0, self.parameters) if function else np.zeros((2, 0))
+        return LinearRows(rows, Sparse(pattern, entries), offsets)
 
     def explain_undefined(self, x: Vector, output: int, names: Names) -> str:
         self.values(x)
@@ -230,10 +228,11 @@ class WholeFunctions(ModelFunctions):
         return Buffered(ca.Function("parameter_gradient", self._lagrangian_inputs, [gradient]))
 
     @built_on_demand
-    def _simple_rows(self) -> tuple[Index, Buffered | None]:
-        is_short = np.diff(self.jacobian_pattern.starts) <= 1
-        rows, body = affine_rows(self.x, self.p, self.g, is_short)
+    def _linear_rows(self) -> tuple[Index, Pattern, Buffered | None]:
+        rows, body = affine_rows(self.x, self.p, self.g)
         if not rows.size:
-            return rows, None
-        slopes = ca.densify(ca.jtimes(body, self.x, self.kind.ones(self.size)))
-        return rows, Buffered(ca.Function("simple", [self.x, self.p], [ca.densify(body), slopes]))
+            return rows, Pattern((0, self.size), rows, rows), None
+        transposed = ca.jacobian(body, self.x).T
+        function = ca.Function("linear", [self.x, self.p], [ca.densify(body), transposed])
+        pattern = Pattern((rows.size, self.size), *_positions(transposed.sparsity())[::-1])
+        return rows, pattern, Buffered(function)

@@ -5,6 +5,8 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from adaptive_tr.linalg.sparse import Pattern, Sparse
+from adaptive_tr.problem.statement import LinearRows
 from casadi_tr.derivatives import operations
 from casadi_tr.derivatives.separable import SeparableFunctions
 from casadi_tr.derivatives.whole import WholeFunctions
@@ -80,10 +82,12 @@ def test_a_fault_that_first_shows_in_a_later_solve_is_caught(monkeypatch):
 
 def test_a_row_that_the_presolve_has_lost_is_brought_back(solve, monkeypatch):
     def always_holds(self):
-        return np.array([0]), np.zeros(1), np.array([25.0])
+        return LinearRows(
+            np.array([0]), Sparse(Pattern((1, 4), [], []), np.zeros(0)), np.array([25.0])
+        )
 
     expected = solve(*HS71).x
-    monkeypatch.setattr(WholeFunctions, "simple_rows", always_holds)
+    monkeypatch.setattr(WholeFunctions, "linear_rows", always_holds)
     found = solve(*HS71)
     assert found.success and found.x == pytest.approx(expected) and "g[0] by" in found.message
 

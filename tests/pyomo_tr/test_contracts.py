@@ -234,3 +234,13 @@ def test_the_outermost_suffix_is_read_last():
         block.dual[m.b.c] = value
     given = [suffix[m.b.c] for suffix in components.suffixes(m, "dual")]
     assert given == [50, 2 / 3]
+
+
+@pytest.mark.parametrize("is_mutable", [False, True])
+def test_a_power_law_is_fitted_through_a_sample_at_zero(is_mutable):
+    m = pyo.ConcreteModel()
+    m.t = pyo.Param(range(4), initialize=dict(enumerate([0.0, 1, 2, 3])), mutable=is_mutable)
+    m.a, m.b = pyo.Var(initialize=1), pyo.Var(initialize=1, bounds=(0.1, 5))
+    m.f = pyo.Objective(expr=sum((m.a * m.t[k] ** m.b - 2 * k**1.5) ** 2 for k in range(4)))
+    pyo.assert_optimal_termination(solve(m))
+    assert (m.a(), m.b()) == pytest.approx((2, 1.5))

@@ -125,3 +125,7 @@ def test_a_dropped_term_returns_with_its_coefficient():
         m.k, m.x = k, 3
         pyo.assert_optimal_termination(solver.solve(m))
         assert m.x() == pytest.approx(least)
+
+
+def test_erfinv_is_casadis_own_on_whole_arrays():
+    agreement.check_seed(1975, Counter())
