@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TextIO
 
 import numpy as np
 
-from adaptive_tr import second_opinion
+from adaptive_tr.certificate import second_opinion
+from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.driver import solve_constrained
 from adaptive_tr.linalg.arrays import Index, Vector
 from adaptive_tr.linalg.factorization import Stopwatch, factorization_time
@@ -19,11 +21,14 @@ from adaptive_tr.problem.evaluation import Evaluator
 from adaptive_tr.problem.presolve import Presolve
 from adaptive_tr.problem.result import Outcome, Result, Status, Stop
 from adaptive_tr.problem.statement import Problem, listing
-from adaptive_tr.reporting import diagnosis
+from adaptive_tr.reporting import findings
 from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
 from adaptive_tr.settings import parts
 from adaptive_tr.settings.options import Options
 from adaptive_tr.unconstrained.minimise import minimise
+
+_FAILURES = (Status.INFEASIBLE, Status.STALLED, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+_FEW_STEPS = 20  # a limit that is met this soon says nothing against the model
 
 
 def solve(
@@ -76,7 +81,7 @@ class _Run:
                 "defined there, and gives the same values each time that it is evaluated."
             )
         message = f"No progress is possible, but {objection.reason}. Rescale, or try another start."
-        return Outcome(Status.STALLED, message), answer
+        return Outcome(Status.STALLED, message, is_explained=True), answer
 
     def objection(self, outcome: Outcome, answer: Candidate) -> second_opinion.Objection | None:
         if outcome.status is not Status.OPTIMAL or not (original := self.problem.original):
@@ -94,7 +99,7 @@ class _Run:
             f"adaptive-tr, method {self.options.method.name}: {self.problem.start.size} variables, "
             f"{self.presolve.rows.size} general constraints"
         )
-        method = self.fitted_method()
+        method = parts.with_damping(self.fitted_method())
         self.start = given = self.evaluator.start_at(self.presolve.start())
         barrier = partial(solve_constrained, self.presolve, method, monitor=self.monitor)
         try:
@@ -121,19 +126,33 @@ class _Run:
     def present(self, candidate: Candidate) -> tuple[Vector, Vector, Vector]:
         """The constraints' values and both kinds of multiplier, for the problem as it was posed."""
         point, rows = candidate.point, self.presolve.rows
-        multipliers, bound_multipliers = candidate.multipliers, candidate.bound_multipliers
-        if multipliers is None or bound_multipliers is None:
-            multipliers, bound_multipliers = np.zeros(rows.size), np.zeros(point.x.size)
-            if self.presolve.box.is_bounded and point.has_values and not rows.size:
-                held = self.presolve.box.binding(point.x, point.gradient)
-                bound_multipliers = np.where(held, -point.gradient, 0.0)
+        multipliers, bound_multipliers = np.zeros(rows.size), np.zeros(point.x.size)
+        if point.has_values and (candidate.find_multipliers or not rows.size):
+            multipliers = candidate.multipliers if candidate.find_multipliers else multipliers
+            if (box := self.presolve.box).is_bounded:
+                bound_multipliers = box.reactions(point.x, point.pressure(rows, multipliers))
         return point.constraints.copy(), *self.presolve.restore(multipliers, bound_multipliers)
+
+    def findings(self, outcome: Outcome, answer: Candidate) -> Iterator[str]:
+        status, point, presolve = outcome.status, answer.point, self.presolve
+        if outcome.is_explained or status not in _FAILURES or not point.has_values:
+            return
+        if self.monitor.steps < 0:  # time ran out in the set-up, and derivatives would take more
+            return
+        self.evaluator.deadline = math.inf
+        is_violated, multipliers = np.zeros(0, bool), np.zeros(presolve.rows.size)
+        if presolve.rows.size:
+            is_violated = Certificate(presolve, self.start, self.options).excesses(point) > 1
+            multipliers = answer.multipliers if answer.find_multipliers else multipliers
+        has_struggled = status is not Status.INFEASIBLE and self.monitor.steps > _FEW_STEPS
+        blames_kinks = status is Status.STALLED or has_struggled
+        yield from findings.sentences(presolve, point, is_violated, multipliers, blames_kinks)
+        if (cause := findings.undefined_trial(presolve)) and "undefined" not in outcome.message:
+            yield cause
 
     def result(self, outcome: Outcome, answer: Candidate) -> Result:
         monitor, point, counts = self.monitor, answer.point, self.evaluator.counts
-        words = [outcome.message]
-        if outcome.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) and monitor.steps > 20:
-            words.append(diagnosis.kink_advice(point, self.problem.names))
+        words = [outcome.message, *self.findings(outcome, answer)]
         monitor.write(" ".join(filter(None, words)))
         outcome = Outcome(outcome.status, " ".join(filter(None, words + monitor.notes)))
         seconds = time.perf_counter() - self.started

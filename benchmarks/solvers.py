@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import resource
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -23,6 +24,25 @@ PYOMO_SOLVERS = ("pyomo", "pounce")
 _GRADIENT_TOLERANCE = 1e-6  # for the peers that solve only unconstrained problems
 
 
+def processor_seconds() -> float:
+    """Of this process and of its children, since POUNCE runs as one."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def warm_up(name: str) -> None:
+    """Load the solver's libraries, which is no part of the wait for one model."""
+    if name in PYOMO_SOLVERS:
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(2), bounds=(0, 2), initialize=1)
+        m.f, m.c = pyo.Objective(expr=m.x[0] ** 4), pyo.Constraint(expr=m.x[0] * m.x[1] == 2)
+        run_pyomo(name, m, {}, duals=False)
+    elif name in ("casadi", "ipopt"):
+        x = ca.SX.sym("x", 2)
+        nlp = {"x": x, "f": x[0] ** 4, "g": x[0] * x[1] - 2}
+        run_casadi(name, nlp, {"x0": 1, "lbx": 0, "ubx": 2, "lbg": 0, "ubg": 0}, {})
+
+
 def _from_stats(stats: Mapping[str, Any]) -> Run:
     return {
         "success": stats["success"],
@@ -39,17 +59,14 @@ def run_casadi(
     if name in ("tru", "scipy"):
         return _run_unconstrained(name, nlp, arguments["x0"])
     ours = {"adaptive_tr": {"print_level": 0} | dict(options)}
-    plugin, settings = ("ipopt", QUIET_IPOPT) if name == "ipopt" else ("adaptive_tr", ours)
-    started = time.perf_counter()
+    theirs = {"ipopt.hessian_approximation": "limited-memory"} if "hessian" in options else {}
+    plugin, settings = ("ipopt", QUIET_IPOPT | theirs) if name == "ipopt" else ("adaptive_tr", ours)
+    started, used = time.perf_counter(), processor_seconds()
     solver = casadi_tr.nlpsol("solver", plugin, nlp, settings)
     solution = solver(**arguments)
-    seconds = time.perf_counter() - started
+    times = {"seconds": time.perf_counter() - started, "processor": processor_seconds() - used}
     answer = {key: solution[key].full().ravel() for key in ("x", "lam_g")}
-    return (
-        _from_stats(solver.stats())
-        | answer
-        | {"seconds": seconds, "objective": float(solution["f"])}
-    )
+    return _from_stats(solver.stats()) | answer | times | {"objective": float(solution["f"])}
 
 
 def run_pyomo(name: str, model: Any, options: Mapping[str, Any], duals: bool = True) -> Run:
@@ -60,10 +77,11 @@ def run_pyomo(name: str, model: Any, options: Mapping[str, Any], duals: bool = T
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     solver = pyo.SolverFactory("pounce" if name == "pounce" else "adaptive_tr")
     solver.version()  # loads the solver's libraries, which is no part of the wait for one model
-    started = time.perf_counter()
+    started, used = time.perf_counter(), processor_seconds()
     results = solver.solve(model, options=options if name == "pyomo" else {})
     run: Run = {
         "seconds": time.perf_counter() - started,
+        "processor": processor_seconds() - used,
         "success": pyo.check_optimal_termination(results),
     }
     run |= _from_stats(solver.stats()) if name == "pyomo" else {}
@@ -113,7 +131,8 @@ def _run_unconstrained(name: str, nlp: Any, start: Any) -> Run:
         )
     # These two are judged by the point that they reach, whatever their status.
     run = {"success": True, "x": answer, "lam_g": np.zeros(0), "gradients": len(gradients)}
-    return run | {"seconds": time.perf_counter() - started, "objective": value(answer)[0]}
+    seconds = time.perf_counter() - started
+    return run | {"seconds": seconds, "processor": seconds, "objective": value(answer)[0]}
 
 
 def _tru(

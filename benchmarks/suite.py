@@ -9,8 +9,7 @@ import json
 import logging
 import math
 import zlib
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -20,10 +19,10 @@ import numpy as np
 
 from benchmarks import nist_files, nl_files
 from benchmarks.isolation import isolated
-from benchmarks.solvers import PYOMO_SOLVERS, Run, run_casadi, run_pyomo
+from benchmarks.solvers import PYOMO_SOLVERS, Run, run_casadi, run_pyomo, warm_up
+from benchmarks.summary import SOLVED, held_out, summarise
 from benchmarks.verdict import residuals, verdict
 
-SOLVED = ("best", "local")
 DIGITS = 6
 
 
@@ -43,12 +42,21 @@ def parse_arguments() -> argparse.Namespace:
     add("--options", type=json.loads, default={}, help="ours, as JSON")
     add("--seconds", type=float, default=60, help="for each run")
     add("--perturb", type=int, metavar="SEED", help="move each start by 1 %%")
+    add("--part", choices=["tuning", "held-out"], help="held out is a seeded third of each family")
     add("--jobs", type=int, default=1)
     return parser.parse_args()
 
 
 def name_of(path: Path) -> str:
     return path.name.partition(".")[0]
+
+
+def _run(solver: str, job: Callable[[], Run], settings: argparse.Namespace) -> Run:
+    def warm() -> Run:
+        warm_up(solver)
+        return job()
+
+    return isolated(warm, settings.seconds)
 
 
 def nl_rows(
@@ -69,12 +77,12 @@ def nl_rows(
             model = nl_files.pyomo_model(path)
             for variable, start in zip(model.x.values(), arguments["x0"].tolist(), strict=True):
                 variable.set_value(start, skip_validation=True)
-            runs[solver] = isolated(
-                partial(run_pyomo, solver, model, settings.options), settings.seconds
+            runs[solver] = _run(
+                solver, partial(run_pyomo, solver, model, settings.options), settings
             )
         elif kind == "unconstrained" or solver not in ("tru", "scipy"):
-            runs[solver] = isolated(
-                partial(run_casadi, solver, nlp, arguments, settings.options), settings.seconds
+            runs[solver] = _run(
+                solver, partial(run_casadi, solver, nlp, arguments, settings.options), settings
             )
     judged = {
         solver: residuals(nlp, arguments, run["x"], run["lam_g"])
@@ -85,6 +93,7 @@ def nl_rows(
     # With one solver and no reference, its own answer must not count as the best known.
     best = known.get(name_of(path), min(feasible) if len(feasible) > 1 else -math.inf)
     for solver, run in runs.items():
+        run["size"] = size + nlp["g"].numel()
         run["verdict"] = (
             verdict(run["success"], judged[solver], best) if solver in judged else "failed"
         )
@@ -112,7 +121,7 @@ def nist_rows(path: Path, settings: argparse.Namespace) -> Iterator[tuple[str, d
                     {"x0": fit.starts[start]},
                     settings.options,
                 )
-            run = runs[solver] = isolated(job, settings.seconds)
+            run = runs[solver] = _run(solver, job, settings)
             digits = fit.digits(run["x"]) if run.get("success") else 0.0
             run["verdict"] = (
                 "best"
@@ -133,68 +142,38 @@ def rows_of(
     )
 
 
-def shifted_mean(values: list[float], shift: float = 10) -> float:
-    return float(np.exp(np.mean(np.log(np.array(values) + shift))) - shift)
-
-
-def summarise(table: list[dict[str, Run]], solvers: list[str]) -> None:
-    for solver in solvers:
-        runs = [row[solver] for row in table if solver in row]
-        verdicts = Counter(run["verdict"] for run in runs)
-        print(
-            f"{solver}: {sum(verdicts[word] for word in SOLVED)} of {len(runs)} solved "
-            f"{dict(verdicts)}"
-        )
-        for peer in ("ipopt", "tru"):
-            pairs = [
-                (row[solver], row[peer])
-                for row in table
-                if solver in row and peer in row and solver != peer
-            ]
-            pairs = [
-                pair
-                for pair in pairs
-                if all(run["verdict"] in SOLVED and "gradients" in run for run in pair)
-            ]
-            if pairs:
-                ours, theirs = (
-                    shifted_mean([pair[side]["gradients"] for pair in pairs]) for side in (0, 1)
-                )
-                time = np.median([mine["seconds"] / other["seconds"] for mine, other in pairs])
-                print(
-                    f"  against {peer}, on the {len(pairs)} that both solve: gradients "
-                    f"{ours:.1f} / "
-                    f"{theirs:.1f} = {ours / theirs:.2f}, median time ratio {time:.2f}"
-                )
-
-
 def _cell(solver: str, run: Run) -> str:
-    gradients, seconds = run.get("gradients", ""), run.get("seconds", math.nan)
-    return f"{solver} {run['verdict']:13} {gradients:>5} {seconds:7.3f}s"
+    steps, seconds = run.get("steps", ""), run.get("processor", math.nan)
+    return f"{solver} {run['verdict']:13} {steps:>5} {seconds:7.3f}s"
 
 
 def main() -> None:
     settings = parse_arguments()
-    paths = sorted(
-        path
-        for path in settings.folder.iterdir()
-        if path.name.endswith((".nl", ".nl.gz", ".dat"))
-        and any(fnmatch.fnmatch(name_of(path), pattern) for pattern in settings.only)
+    every = sorted(
+        p for p in settings.folder.iterdir() if p.name.endswith((".nl", ".nl.gz", ".dat"))
     )
     known: dict[str, Any] = {}
     if (reference := settings.folder / "reference.csv").exists():
         rows = csv.DictReader(reference.read_text(encoding="utf-8-sig").splitlines())
         known = {row["problem"]: float(row["best"]) for row in rows if row["best"]}
-    table = []
+    table, held = {}, held_out(list(map(name_of, every)))
+    paths = [
+        path
+        for path in every
+        if any(fnmatch.fnmatch(name_of(path), pattern) for pattern in settings.only)
+        and settings.part in (None, "held-out" if name_of(path) in held else "tuning")
+    ]
+    for solver in settings.solvers:
+        warm_up(solver)
     with ProcessPoolExecutor(settings.jobs) as pool:
         for found in pool.map(partial(rows_of, settings=settings, known=known), paths):
             for name, runs in found:
-                table.append(runs)
+                table[name] = runs
                 print(f"{name:12}", " | ".join(_cell(*item) for item in runs.items()), flush=True)
                 for solver, run in runs.items():
                     if run["verdict"] not in SOLVED and solver in ("casadi", "pyomo"):
                         print(f"    {solver}: {run.get('error') or run['message']}")
-    summarise(table, settings.solvers)
+    summarise(table, settings.solvers, held)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ QUIET_IPOPT = {
     "print_time": False,
     "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-11, "bound_relax_factor": 0},
 }
+DEFAULT_IPOPT = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 CASADI_MATH = SimpleNamespace(exp=ca.exp, log=ca.log, sqrt=ca.sqrt, sin=ca.sin, abs=ca.fabs)
 PYOMO_MATH = SimpleNamespace(exp=pyo.exp, log=pyo.log, sqrt=pyo.sqrt, sin=pyo.sin, abs=abs)
 
@@ -103,3 +104,11 @@ def hs71(x, math):
 
 HS71 = (hs71, [1, 5, 5, 1], 1, 5)
 HS71_SOLUTION = [1, 4.7429996, 3.8211500, 1.3794083]
+
+
+def solved(model, **options):
+    """The stats of a Pyomo solve that must succeed."""
+    solver = pyo.SolverFactory("adaptive_tr")
+    results = solver.solve(model, options=options)
+    assert pyo.check_optimal_termination(results), results.solver.message
+    return solver.stats()

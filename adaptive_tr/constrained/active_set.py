@@ -1,7 +1,8 @@
 """Newton's method with the active constraints as equations.
 
-It finishes every solve, so that active constraints hold to rounding and inactive multipliers are
-exactly zero; and from a warm start it is the whole solve. It gives up unless it converges fast.
+It finishes every solve that it can, so that active constraints hold to rounding and inactive
+multipliers are exactly zero; and from a warm start it is the whole solve. It gives up unless it
+converges fast.
 """
 
 from __future__ import annotations
@@ -10,154 +11,173 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Values
-from adaptive_tr.constrained.kkt import Kkt, forget_pivoting
-from adaptive_tr.constrained.optimality import Errors, PrimalDual, excesses
-from adaptive_tr.linalg.arrays import Vector, largest
+from adaptive_tr.constrained.kkt import Kkt, Step
+from adaptive_tr.linalg.arrays import EPSILON, Vector, largest
 from adaptive_tr.linalg.matrices import SparseMatrix
 
 _MOST_STEPS = 8
 _CONTRACTION = 0.5
-# Just enough for a face of minimisers, and for dependent active constraints.
+# Shift and damping: just enough for a face of minimisers, and for dependent active constraints.
 _REGULARISATIONS = ((0.0, 0.0), (1e-9, 1e-10), (1e-7, 1e-7))
+_USABLE = 1e-5  # a solve's relative error
+_NEGLIGIBLE = 1e-9  # a relative step
+_TOUCHING = 1e-13  # a relative distance from a bound
+_WRONG_SIGN = 1e-3  # of the tolerance, for a multiplier
 
 
 @dataclass
-class _Step:
+class Guess:
+    """`sides` has each variable's bound: −1 lower, +1 upper, 0 neither."""
+
     w: Vector
+    values: Values
     multipliers: Vector
     sides: Vector
 
+    @property
+    def pressure(self) -> Vector:
+        return -self.values.lagrangian_gradient(self.multipliers)
+
+    @property
+    def residual(self) -> Vector:
+        return self.values.residual(self.w, self.multipliers)
+
+    @property
+    def imbalance(self) -> float:
+        pressure = self.pressure
+        return largest(pressure[~self.values.form.fixed & ~(self.sides * pressure > 0)])
+
 
 class ActiveSetNewton:
-    def __init__(self, errors: Errors, curvature: Curvature) -> None:
-        self.form, self.errors, self.curvature = errors.form, errors, curvature
-        self.is_loose = self.is_reused = False
-
-    def converge(
-        self, state: PrimalDual, sides: Vector, reach: float, changes: int
-    ) -> list[PrimalDual] | None:
-        """The iterates to a solution, or None.
-
-        `sides` guesses each variable's bound: −1 lower, +1 upper, 0 neither; each step may revise
-        it `changes` times. No variable may move by more than `reach` in the first step.
-        """
-        form, path, self.level = self.form, [], 0
+    def __init__(self, curvature: Curvature, certificate: Certificate) -> None:
+        self.form, self.curvature, self.certificate = curvature.form, curvature, certificate
+        self.slight = certificate.tol * certificate.unit * self.form.weight  # a multiplier
+        self.level = 0
         self.system: Kkt | None = None
-        for _ in range(_MOST_STEPS):
-            if not self.system:
-                hessian = self.curvature.matrix(state.values, state.multipliers)
-            if not (step := self._step(state, hessian, sides, changes)):
-                return None
-            length, size = largest((step.w - state.w)[: form.n]), largest(step.w[: form.n])
-            if not length <= reach or not (values := form.at(step.w)).is_defined:
-                return None
-            self.curvature.update(state.values, values, step.multipliers)
-            sides, reach = step.sides, max(_CONTRACTION * length, 1e-9 * size, 1e-14)
-            path.append(state := self._with_bound_multipliers(step, values))
-            dual, primal = excesses(state, hessian)
-            if (error := self.errors.relative(state, dual, primal)) <= self.errors.tol:
-                self.is_loose = bool(primal.any())
-                return None if self._hides_saddle(state, hessian, sides) else path
-            # After a short step the same factorization gains enough digits to finish.
-            if error * length > self.errors.tol * max(1.0, size) or self.is_reused:
-                self.system = None
-        return None
 
     @property
     def needed_shift(self) -> bool:
         return self.level > 0
 
-    def tightened(self, state: PrimalDual) -> PrimalDual:
-        """Remove what is left of the violation, with the last factorization and no derivatives."""
-        form, residual = self.form, state.residual
-        if not (self.is_loose and self.system):
-            return state
-        solved = self.system.solve(np.zeros(state.w.size), -residual)
-        if not solved or largest(solved[0]) > 1e-6 * max(1.0, largest(state.w)):
-            return state
-        values = form.at(w := state.w + solved[0])
-        is_better = largest(values.constraints - w[form.n :]) < largest(residual)
-        if not (is_better and values.has_values and self.errors.is_feasible(values)):
-            return state
-        return PrimalDual(w, values, state.multipliers, state.bound_multipliers)
+    def converge(self, guess: Guess, reach: float, changes: int) -> list[Guess] | None:
+        """The iterates to a solution, or None.
 
-    def _hides_saddle(self, state: PrimalDual, hessian: SparseMatrix, sides: Vector) -> bool:
-        """A bound without a multiplier holds nothing, so the curvature off it counts too."""
-        form = self.form
-        is_weak = (sides != 0) & (np.abs(state.bound_multipliers) <= self.errors.tol * form.unit)
-        if not is_weak.any():
-            return False
-        held = form.fixed | ((sides != 0) & ~is_weak)
+        Each step may revise the active set `changes` times. No variable may move by more than
+        `reach` in the first step.
+        """
+        form, path, is_reused = self.form, [], False
+        for _ in range(_MOST_STEPS):
+            if not is_reused:
+                hessian = self.curvature.matrix(guess.values, guess.multipliers)
+            if not (step := self._step(guess, hessian, changes, is_reused)):
+                return None
+            w, multipliers, sides = step
+            length, size = largest((w - guess.w)[: form.n]), largest(w[: form.n])
+            if not length <= reach or not (values := form.at(w)).is_defined:
+                return None
+            self.curvature.update(guess.values, values, multipliers)
+            # A multiplier with the wrong sign is zero, so that it shows as an imbalance instead.
+            multipliers = np.where(
+                form.fixed[form.n :] | (sides[form.n :] * multipliers > 0), multipliers, 0.0
+            )
+            path.append(
+                guess := Guess(np.where(sides == 0, values.nearest, w), values, multipliers, sides)
+            )
+            if (error := self._error(guess)) <= 1:
+                path[-1] = self._tightened(guess)
+                return None if self._hides_saddle(guess, hessian) else path
+            # After a short step the same factorization gains enough digits to finish.
+            is_reused = error * length <= max(1.0, size) and not is_reused
+            reach = max(_CONTRACTION * length, _NEGLIGIBLE * size, 100 * EPSILON)
+        return None
+
+    def _error(self, guess: Guess) -> float:
+        candidate = self.form.candidate(guess.values, guess.multipliers)
+        return self.certificate.errors(candidate.point, candidate.multipliers).worst
+
+    def _tightened(self, guess: Guess) -> Guess:
+        """Remove what is left of the violation, with the last factorization."""
         assert self.system
-        released = Kkt(form, hessian, self.system.jacobian, np.zeros(held.size), held)
-        released.may_start_pivoting = False
+        form, residual = self.form, guess.residual
+        if (np.abs(residual) <= 10 * EPSILON * np.abs(guess.values.constraints)).all() or largest(
+            residual
+        ) <= 10 * EPSILON:
+            return guess
+        w = guess.w + self.system.solve(np.zeros(guess.w.size), -residual)[0]
+        if not np.isfinite(w).all():
+            return guess
+        better = Guess(w, form.at(w), guess.multipliers, guess.sides)
+        is_better = largest(better.residual) < largest(residual) and self._error(better) <= 1
+        return better if is_better else guess
+
+    def _hides_saddle(self, guess: Guess, hessian: SparseMatrix) -> bool:
+        """A bound without a multiplier holds nothing, so the curvature off it counts too."""
+        if not guess.sides.any():
+            return False
+        is_firm = guess.sides * guess.pressure > self.slight
+        if (is_firm == (guess.sides != 0)).all():
+            return False
+        held = self.form.fixed | is_firm
+        released = Kkt(self.form, hessian, guess.values.jacobian, np.zeros(held.size), held)
         return released.factor(*_REGULARISATIONS[-1]) != 0
 
-    def _with_bound_multipliers(self, step: _Step, values: Values) -> PrimalDual:
-        """A multiplier with the wrong sign is zero, so that it shows as an imbalance instead."""
-        form, n, sides = self.form, self.form.n, step.sides
-        w = np.where(
-            sides == 0, form.box.project(np.concatenate([step.w[:n], values.constraints])), step.w
-        )
-        multipliers = np.where(
-            form.fixed[n:] | (sides[n:] * step.multipliers > 0), step.multipliers, 0.0
-        )
-        pressure = -values.lagrangian_gradient(multipliers)
-        return PrimalDual(w, values, multipliers, np.where(sides * pressure > 0, pressure, 0.0))
-
     def _step(
-        self, state: PrimalDual, hessian: SparseMatrix, sides: Vector, changes: int
-    ) -> _Step | None:
+        self, guess: Guess, hessian: SparseMatrix, changes: int, is_reused: bool
+    ) -> tuple[Vector, Vector, Vector] | None:
         """Solve the local quadratic program by the primal-dual active-set method."""
-        form, n, box, values = self.form, self.form.n, self.form.box, state.values
-        slack = 1e-13 * np.maximum(1.0, np.abs(state.w))
+        form, n, box, values, sides = (
+            self.form,
+            self.form.n,
+            self.form.box,
+            guess.values,
+            guess.sides,
+        )
+        slack = _TOUCHING * np.maximum(1.0, np.abs(guess.w))
         for revision in range(changes + 1):
             held = form.fixed | (sides != 0)
-            jump = np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, state.w)) - state.w
-            multipliers = np.where(held[n:], state.multipliers, 0.0)
-            dual, primal = -values.lagrangian_gradient(multipliers), jump[n:] - state.residual
+            jump = np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, guess.w)) - guess.w
+            multipliers = np.where(held[n:], guess.multipliers, 0.0)
+            dual, primal = -values.lagrangian_gradient(multipliers), jump[n:] - guess.residual
             if jump[:n].any():
                 dual[:n] -= hessian.dot(jump[:n])
                 primal -= values.jacobian.dot(jump[:n])
-            self.is_reused = bool(self.system) and not revision
-            if self.system and self.is_reused:
-                solved = self.system.solve(dual, primal)
+            if self.system and is_reused and not revision:
+                solved: Step | None = self.system.solve(dual, primal)
             else:
-                system = Kkt(form, hessian, values.jacobian, np.zeros(held.size), held)
-                solved = self._solve(system, dual, primal)
+                solved = self._solve(
+                    Kkt(form, hessian, values.jacobian, np.zeros(held.size), held), dual, primal
+                )
             if not solved:
                 return None
-            w, multipliers = state.w + jump + solved[0], multipliers + solved[1]
+            w, multipliers = guess.w + jump + solved[0], multipliers + solved[1]
             beyond = np.where(held, 0.0, w - (inside := box.project(w)))
             crosses, pulls_away = np.abs(beyond) > slack, np.zeros(held.size, bool)
             if sides.any():
                 pressure = -values.lagrangian_gradient(multipliers)
-                pressure[:n] -= hessian.dot((w - state.w)[:n])
-                pulls_away = sides * pressure < -1e-3 * self.errors.tol * form.unit
+                pressure[:n] -= hessian.dot((w - guess.w)[:n])
+                pulls_away = sides * pressure < -_WRONG_SIGN * self.slight
             if not (crosses.any() or pulls_away.any()):
-                w = np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, inside))
-                return _Step(w, multipliers, sides)
+                return (
+                    np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, inside)),
+                    multipliers,
+                    sides,
+                )
             # Releasing bounds and adding others at once can cycle; on a chain of states it does.
-            sides = (
-                np.where(pulls_away, 0, sides)
-                if pulls_away.any() and revision
-                else np.where(crosses, np.sign(beyond), np.where(pulls_away, 0, sides))
-            )
+            sides = np.where(pulls_away, 0, sides)
+            if not (pulls_away.any() and revision):
+                sides = np.where(crosses, np.sign(beyond), sides)
         return None
 
-    def _solve(self, system: Kkt, dual: Vector, primal: Vector) -> tuple[Vector, Vector] | None:
+    def _solve(self, system: Kkt, dual: Vector, primal: Vector) -> Step | None:
         """None unless the curvature along the active constraints is that of a minimum."""
-        if system.is_overdetermined:
-            return None
-        # A wrong guess is often singular, and pivoting on that can take minutes.
-        forget_pivoting(self.form)
-        system.may_start_pivoting, self.system = False, system
+        self.system = system
         for level in range(self.level, len(_REGULARISATIONS)):
             self.level = level
-            if system.factor(*_REGULARISATIONS[level]) != 0:
-                continue
-            if solved := system.solve(dual, primal):
-                return solved
+            if system.factor(*_REGULARISATIONS[level]) == 0:
+                solved = system.solve(dual, primal)
+                if system.error <= _USABLE:
+                    return solved
         return None

@@ -9,7 +9,7 @@ import numpy as np
 from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.hessian import BFGS, ExactHessian, FiniteDifferences, Hessian
 from adaptive_tr.hessian.exact import difference_products
-from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY, DenseSecants, LimitedSecants
+from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY, DenseSecants, LimitedSecants, damped
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import (
@@ -35,7 +35,7 @@ class Curvature:
     def matrix(self, values: Values, multipliers: Vector) -> SparseMatrix:
         form = self.form
         hessian = values.point.lagrangian_hessian(form.weight, form.spread(multipliers))
-        return _in_units(self.as_sparse(hessian), form.units)
+        return form.converted(self.as_sparse(hessian))
 
     def update(self, old: Values, new: Values, multipliers: Vector) -> None:
         """Called after each accepted step."""
@@ -54,10 +54,10 @@ class _Differences(Curvature):
         form, every = self.form, self.form.spread(multipliers)
         products = difference_products(
             values.point,
-            form.variable_box,
+            form.reduction.presolve.box,
             lambda point: form.weight * point.gradient + point.jacobian.transposed_dot(every),
         )
-        return _in_units(self.as_sparse(products), form.units)
+        return form.converted(self.as_sparse(products))
 
 
 class _QuasiNewton(Curvature):
@@ -83,28 +83,19 @@ class _QuasiNewton(Curvature):
         return BorderedMatrix(self._pattern, self._pattern.assemble(entries), border // 2, current)
 
     def update(self, old: Values, new: Values, multipliers: Vector) -> None:
-        step = (new.point.x - old.point.x) / self.form.units
-        change = (new.lagrangian_gradient(multipliers) - old.lagrangian_gradient(multipliers))[
-            : step.size
-        ]
+        n = self.form.n
+        step = (new.nearest - old.nearest)[:n]
+        change = (new.lagrangian_gradient(multipliers) - old.lagrangian_gradient(multipliers))[:n]
         if self.is_fresh and not self.memory and step @ change > 0:
-            self.secants = DenseSecants(step.size, (step @ change) / (step @ step))
-            self.is_fresh = False
-        image = self.secants.matrix().dot(step)
-        # The Lagrangian need not be convex, so Powell's damping keeps the update definite.
-        if step @ change < 0.2 * (step @ image):
-            change = image + 0.8 * (step @ image) / (step @ (image - change)) * (change - image)
-        if 0 < step @ change < np.inf:
+            self.secants, self.is_fresh = DenseSecants(n, (step @ change) / (step @ step)), False
+        change = damped(step, change, self.secants.matrix())  # the Lagrangian need not be convex
+        if not 0 < step @ change < np.inf:
+            return
+        if isinstance(self.secants, LimitedSecants):
+            # The usual yᵀy/sᵀy takes in the curvature across the constraints, and shortens steps.
+            self.secants.add(step, change, (step @ change) / (step @ step))
+        else:
             self.secants.add(step, change)
-
-
-def _in_units(matrix: SparseMatrix, units: Vector) -> SparseMatrix:
-    if (units == 1).all():
-        return matrix
-    pattern = matrix.pattern
-    padded = np.r_[units, np.ones(pattern.shape[0] - units.size)]
-    values = matrix.values * padded[pattern.rows] * padded[pattern.cols]
-    return BorderedMatrix(pattern, values, matrix.border_negatives, matrix.part(None, units))
 
 
 def choose_curvature(hessian: Hessian, start: Values, note: Callable[[str], None]) -> Curvature:

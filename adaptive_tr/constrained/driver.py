@@ -1,170 +1,142 @@
-"""The phases of a constrained solve: warm start, barrier steps, restoration, and the finish."""
+"""The phases of a constrained solve. Each may end it; the next starts afresh."""
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from adaptive_tr.constrained.barrier import Barrier
+from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.curvature import choose_curvature
+from adaptive_tr.constrained.descent import Descent
 from adaptive_tr.constrained.finish import Finish
-from adaptive_tr.constrained.formulation import Formulation, Values, has_slopes
-from adaptive_tr.constrained.interior import InteriorPoint
-from adaptive_tr.constrained.iteration import iterate
-from adaptive_tr.constrained.kkt import forget_pivoting
-from adaptive_tr.constrained.optimality import Errors
-from adaptive_tr.constrained.restoration import restore
-from adaptive_tr.constrained.saddles import leave_flat_point, leave_saddle
-from adaptive_tr.linalg.arrays import largest
-from adaptive_tr.methods import Method
-from adaptive_tr.model import Trial
+from adaptive_tr.constrained.formulation import Formulation, Values
+from adaptive_tr.constrained.reduction import Reduction
+from adaptive_tr.constrained.scaling import choose_scales, users_scales
+from adaptive_tr.constrained.square import is_square, solve_square
+from adaptive_tr.constrained.starts import PUSH
+from adaptive_tr.linalg.arrays import Vector, largest
+from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.presolve import Presolve
+from adaptive_tr.problem.result import Status, Stop
 from adaptive_tr.problem.start import defined_start
 from adaptive_tr.reporting import diagnosis
 from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
 
-_PUSH = 0.01  # how far inside its bounds a variable starts
-_FIRST_MU = 0.1
-_RESTARTS = 3
-_UNMOVED = 1e-6  # of a variable's unit
-
 
 def solve_constrained(presolve: Presolve, method: Method, given: Point, monitor: Monitor) -> Ending:
-    def prepare(start: Point) -> Finish:
-        form = Formulation(presolve, start, method.hessian.needs_second_derivatives)
-        forget_pivoting(form)  # these steps must not depend on an earlier solve
-        curvature = choose_curvature(method.hessian, Values(form, start), monitor.note)
-        return Finish(Errors(form, monitor.options), curvature, monitor)
-
-    box, finish = presolve.box, None
-    if (
-        monitor.steps < 0
-        and monitor.options.warm_start
-        and presolve.looks_warm(given)
-        and has_slopes(given, box)
-    ):
-        finish = prepare(given)
-        if ending := finish.from_warm_start(given, presolve.warm_multipliers()):
-            return ending
-    inside = box.interior(given.x, _PUSH)
-    start = given if np.array_equal(inside, given.x) else given.evaluator.at(inside)
-    start = defined_start(
-        start, box, lambda point: has_slopes(point, box), presolve.problem.names, monitor.note
-    )
-    if not finish or start is not given:
-        finish = prepare(start)
-    return _BarrierSolve(finish, method, start).run()
+    phases, plain = _Phases(presolve, method, given, monitor), Reduction(presolve, given.x)
+    if ending := phases.constant_rows() or phases.warm_start(plain):
+        return ending
+    reduction = Reduction.thorough(presolve, given.x) or plain
+    if ending := phases.square_system(reduction):
+        return ending
+    try:
+        bold = phases.barrier(reduction, is_cautious=False)
+    except Stop as stop:
+        # A variable that the presolve has put on its bound may be undefined there.
+        if stop.outcome.status is not Status.UNDEFINED or not reduction.undo:
+            raise
+        return phases.barrier(plain, is_cautious=False)
+    status = bold[0].status
+    is_proved = status is Status.INFEASIBLE and presolve.is_linear
+    if status in (Status.OPTIMAL, Status.UNBOUNDED) or is_proved:
+        return bold
+    cautious = phases.barrier(plain, is_cautious=True)
+    if cautious[0].status in (Status.OPTIMAL, Status.UNBOUNDED):
+        return cautious
+    return min(bold, cautious, key=lambda ending: _rank(ending, monitor))
 
 
-class _BarrierSolve:
-    def __init__(self, finish: Finish, method: Method, start: Point) -> None:
-        self.finish, self.start, self.monitor = finish, start, finish.monitor
-        self.form, self.errors = form, errors = finish.form, finish.errors
-        barrier = Barrier(form, 0.1 * errors.tol * errors.row_sizes)
-        least_mu = 1e-3 * errors.tol * min(1.0, form.unit)
-        self.interior = InteriorPoint(finish.curvature, barrier, method.radius, _FIRST_MU, least_mu)
-        self.restored_to, self.restarts = math.inf, 0
-        self.runaway = diagnosis.Runaway(start, form.names)
+def _rank(failure: Ending, monitor: Monitor) -> tuple[bool, bool, tuple[float, float]]:
+    """A feasible point refutes "infeasible"; else that says more than "stalled"."""
+    outcome, candidate = failure
+    is_violated = candidate.infeasibility > monitor.options.constr_viol_tol
+    return is_violated, outcome.status is Status.STALLED, monitor.rank(candidate)
 
-    def run(self) -> Ending:
-        interior, finish = self.interior, self.finish
-        interior.begin_at(Values(self.form, self.start), _PUSH, is_first=True)
-        finish.record(interior.state, interior.radius)
-        while True:
-            if ending := self.divergence():
-                return ending
-            if solution := finish.on_active_set(interior) or finish.in_interior(interior):
-                if not (trial := self.escape(is_certified=solution.is_minimum)):
-                    return finish.success(solution, interior.radius)
-            else:
-                self.monitor.before_step()
-                trial = None if finish.has_given_up else iterate(interior)
-            if trial:
-                finish.record(interior.state, interior.radius, trial, f"mu {interior.mu:.0e}")
-            elif solution := finish.in_interior(interior, is_stuck=True):
-                return finish.success(solution, interior.radius)
-            elif ending := self.recover():
-                return ending
 
-    def escape(self, is_certified: bool) -> Trial | None:
-        """A step downhill from what looked like a solution."""
-        interior = self.interior
-        trial = None if is_certified else leave_saddle(interior, interior.directions)
-        # Only a start that lies on a flat point stays on one.
-        moves = np.abs(interior.state.values.point.x - self.start.x) / self.form.units
-        is_unmoved = (moves <= _UNMOVED) & ~self.form.is_fixed
-        if not trial and is_unmoved.any() and self.restarts < _RESTARTS:
-            self.restarts += 1
-            trial = leave_flat_point(interior)
-        if trial:
-            self.monitor.before_step()
-            self.finish.reset()
-        return trial
+class _Phases:
+    def __init__(self, presolve: Presolve, method: Method, given: Point, monitor: Monitor) -> None:
+        self.presolve, self.method, self.given, self.monitor = presolve, method, given, monitor
+        self.is_exact = method.hessian.needs_second_derivatives
 
-    def divergence(self, is_stuck: bool = False) -> Ending | None:
-        point = self.interior.state.values.point
-        if not (outcome := self.runaway.check(point, is_stuck)):
+    def constant_rows(self) -> Ending | None:
+        """A row whose variables are all fixed is infeasible at once, or never."""
+        presolve, given = self.presolve, self.given
+        if not (is_constant := presolve.constant_rows()).any():
             return None
-        values = self.interior.state.values
-        terms = abs(values.jacobian).dot(np.abs(point.x / self.form.units))
-        allowed = 1e-6 * np.maximum(1.0, terms) / self.form.row_weights
-        if (np.abs(values.violations) <= allowed).all():
-            return outcome, Candidate(point, largest(values.violations))
-        # Running off says nothing about a model until it is known to be feasible.
-        self.restarts, self.runaway.steps_far_out = self.restarts + 1, 0
-        self.resume(Values(self.form, self.best.point), _PUSH)
-        return self.stall() if self.restarts > _RESTARTS else self.recover()
-
-    def recover(self) -> Ending | None:
-        """No step is acceptable: regain feasibility, or else start the barrier again."""
-        interior, errors = self.interior, self.errors
-        if self.runaway.steps_far_out:
-            return self.divergence(is_stuck=True)
-        if errors.is_feasible(values := interior.state.values):
-            self.restarts += 1
-            if self.restarts > _RESTARTS:
-                return self.stall()
-            interior.mu = min(_FIRST_MU, max(1e3 * interior.mu, 1e-6))
-            self.resume(values, min(_PUSH, interior.mu))
+        certificate = Certificate(presolve, given, self.monitor.options)
+        is_broken = is_constant & (certificate.excesses(given) > 1)
+        if not is_broken.any():
             return None
-        return self.regain_feasibility(values)
+        outcome = diagnosis.broken_constants(presolve, given, is_broken)
+        return outcome, Candidate(given, largest(certificate.violations(given)))
 
-    def regain_feasibility(self, values: Values) -> Ending | None:
-        # Each restoration must beat the last, so that there cannot be a cycle.
-        target = self.restored_to = 0.1 * min(values.total_violation, self.restored_to)
+    def warm_start(self, plain: Reduction) -> Ending | None:
+        presolve, given, monitor = self.presolve, self.given, self.monitor
+        if monitor.steps >= 0 or not (monitor.options.warm_start and presolve.looks_warm(given)):
+            return None
+        form = Formulation(plain)
+        if is_square(form) or not Values(form, given).is_defined:
+            return None
+        values, certificate = self._scaled(plain, given, is_quadratic=False)
+        finish = Finish(choose_curvature(self.method.hessian, values, monitor.note), certificate)
+        return finish.from_warm_start(values, presolve.warm_multipliers(), monitor)
 
-        def is_enough(at: Values) -> bool:
-            return at.total_violation <= target or self.errors.is_feasible(at)
+    def square_system(self, reduction: Reduction) -> Ending | None:
+        form = Formulation(reduction, users_scales(reduction))
+        # Its steps have no radius, so a rule of the user's own goes to the barrier method.
+        if not is_square(form) or self.method.radius != METHODS["auto"].radius:
+            return None
+        try:
+            start = self._defined(reduction, self.given.x)
+        except Stop as stop:
+            if stop.outcome.status is not Status.UNDEFINED:
+                raise
+            start = self._at(reduction, self.given.x)  # early blocks may mend the later ones
+        certificate = Certificate(self.presolve, start, self.monitor.options)
+        return solve_square(Values(form, start), certificate, self.monitor)
 
-        values, is_least = restore(self.interior, self.monitor, is_enough)
-        if not is_enough(values):
-            point, violations, form = values.point, values.violations, self.form
-            if self.best.infeasibility > self.monitor.options.constr_viol_tol:
-                outcome = diagnosis.infeasible(point, violations, form.rows, form.names, is_least)
-                return outcome, Candidate(point, largest(violations))
-            # An earlier point was feasible, so it is only this region that is not.
-            values, self.restarts = Values(form, self.best.point), self.restarts + 1
-            self.restored_to = math.inf
-        self.resume(values, min(_PUSH, max(0.01 * target, 1e-9)))
-        return self.stall() if self.restarts > _RESTARTS else None
+    def barrier(self, reduction: Reduction, is_cautious: bool) -> Ending:
+        start = self._defined(reduction, reduction.box.interior(self.given.x, PUSH))
+        functions = self.presolve.problem.functions
+        is_quadratic = (
+            self.is_exact
+            and not is_cautious
+            and self.presolve.is_linear
+            and functions.has_constant_hessian()
+        )
+        values, certificate = self._scaled(reduction, start, is_quadratic)
+        curvature = choose_curvature(self.method.hessian, values, self.monitor.note)
+        return Descent(
+            values,
+            curvature,
+            certificate,
+            self.method.radius,
+            self.monitor,
+            is_quadratic,
+            is_cautious,
+        ).run()
 
-    def resume(self, values: Values, push: float) -> None:
-        inside = self.form.variable_box.interior(values.point.x, push)
-        if not np.array_equal(inside, values.point.x):
-            moved = self.form.at(inside / self.form.units)
-            values = moved if moved.is_defined else values
-        self.interior.begin_at(values, max(push, min(_PUSH, self.interior.mu)))
-        self.finish.reset()
+    def _scaled(
+        self, reduction: Reduction, start: Point, is_quadratic: bool
+    ) -> tuple[Values, Certificate]:
+        certificate = Certificate(
+            self.presolve, start, self.monitor.options, self.is_exact, self.given
+        )
+        scales = choose_scales(reduction, start, certificate.unit, is_quadratic)
+        return Values(Formulation(reduction, scales), start), certificate
 
-    def stall(self) -> Ending:
-        interior, error = self.interior, self.finish.interior_error(self.interior)
-        point, refused = interior.state.values.point, interior.refused
-        beyond = refused.point if refused else None
-        return diagnosis.stall(point, self.start, beyond, error, self.form.names), self.best
+    def _at(self, reduction: Reduction, reduced: Vector) -> Point:
+        x = reduction.expand(reduced)
+        return self.given if np.array_equal(x, self.given.x) else self.presolve.evaluator.at(x)
 
-    @property
-    def best(self) -> Candidate:
-        assert self.monitor.best
-        return self.monitor.best
+    def _defined(self, reduction: Reduction, reduced: Vector) -> Point:
+        form = Formulation(reduction)
+        return defined_start(
+            self._at(reduction, reduced),
+            reduction.box,
+            lambda point: Values(form, point).is_defined,
+            self.presolve.problem.names,
+            self.monitor.note,
+            reduction.expand,
+        )

@@ -1,48 +1,53 @@
-"""Wächter and Biegler's filter: a step must improve the violation or the barrier objective."""
+"""Wächter and Biegler's filter (2006): a step must improve the violation or the objective."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from adaptive_tr.constrained.barrier import State
+from adaptive_tr.linalg.arrays import EPSILON, largest
 
-from adaptive_tr.linalg.arrays import EPSILON
+# Their constants.
+_MARGIN, _ARMIJO = 1e-5, 1e-8
+_SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1
+_RANGE = 1e4  # the first violation times this is the ceiling, and over this counts as small
 
-_MARGIN = 1e-5
-_ARMIJO = 1e-8
 _GROWTH = 10.0  # of the violation in one step, however much the objective gains
-
-
-class Merit(NamedTuple):
-    violation: float
-    objective: float
+_NOISY_VIOLATION = 1e-8
 
 
 class Filter:
-    def __init__(self, violation: float) -> None:
-        self.small = 1e-4 * max(1.0, violation)
-        self.entries: list[Merit] = []
+    def __init__(self, start: State) -> None:
+        size = max(1.0, start.violation)
+        self.small, self.ceiling = size / _RANGE, size * _RANGE
+        self.entries: list[tuple[float, float]] = []
+        self.mu = 0.0
 
-    def accepts(self, old: Merit, new: Merit, slope: float, share: float) -> bool:
+    def accepts(self, old: State, new: State, mu: float, slope: float, share: float) -> bool:
         """`slope` is the objective's along the whole step, of which `share` was taken."""
-        if new.violation > _GROWTH * max(old.violation, 1.0) or not all(
-            _improves(new, entry) for entry in self.entries
-        ):
+        if mu != self.mu and old.sides.size:
+            self.mu, self.entries = mu, []
+        if not new.violation <= min(self.ceiling, _GROWTH * max(old.violation, 1.0)):
             return False
-        is_objective_step = slope < 0 and share * min(-slope, 1e100) ** 2.3 > old.violation**1.1
-        has_descended = new.objective - old.objective <= _ARMIJO * share * slope + _noise(old)
-        if is_objective_step and old.violation <= self.small:
-            return has_descended
-        if not _improves(new, old):
+        here, objective = (old.violation, old.objective(mu)), new.objective(mu)
+        noise = 10 * EPSILON * abs(here[1])
+
+        def improves(entry: tuple[float, float]) -> bool:
+            is_more_feasible = new.violation <= (1 - _MARGIN) * entry[0]
+            return is_more_feasible or objective <= entry[1] - _ARMIJO * entry[0] + noise
+
+        promise = share * min(-slope, 1e100) ** _SLOPE_POWER if slope < 0 else 0.0
+        is_objective_step = promise > old.violation**_VIOLATION_POWER
+        has_descended = objective - here[1] <= _ARMIJO * share * slope + noise
+        is_better = (
+            has_descended if is_objective_step and old.violation <= self.small else improves(here)
+        )
+        if not (is_better and all(map(improves, self.entries))):
+            # Once the violation is noise it misleads the filter, and the Lagrangian is the judge.
+            if max(largest(old.residual), largest(new.residual)) > _NOISY_VIOLATION:
+                return False
+            if objective - here[1] + new.multipliers @ (new.residual - old.residual) > 10 * noise:
+                return False
+        if not new.values.is_defined:
             return False
         if not (is_objective_step and has_descended):
-            self.entries.append(old)
+            self.entries.append(here)
         return True
-
-
-def _noise(merit: Merit) -> float:
-    return 10 * EPSILON * abs(merit.objective)
-
-
-def _improves(new: Merit, old: Merit) -> bool:
-    return new.violation <= (
-        1 - _MARGIN
-    ) * old.violation or new.objective <= old.objective - _ARMIJO * old.violation + _noise(old)

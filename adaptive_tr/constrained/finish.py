@@ -1,147 +1,156 @@
-"""Recognises a solution under constraints, and puts it exactly on its active set."""
+"""Asks for the certificate as the barrier method nears a solution, and tidies the answer."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from adaptive_tr.constrained.active_set import ActiveSetNewton
+from adaptive_tr.certificate.conditions import Certificate
+from adaptive_tr.constrained.active_set import ActiveSetNewton, Guess
+from adaptive_tr.constrained.barrier import State
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.interior import InteriorPoint
-from adaptive_tr.constrained.optimality import Errors, PrimalDual
+from adaptive_tr.constrained.multipliers import least_multipliers
 from adaptive_tr.linalg.arrays import Vector, largest
-from adaptive_tr.model import Trial
-from adaptive_tr.problem.evaluation import Point
-from adaptive_tr.problem.result import Outcome, Status
+from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.reporting.monitor import Ending, Monitor
 
-_FIRST_TRY = 1e-5  # the error at which the active set is first guessed
-_ROUNDING_ALLOWANCE = 100  # times tol, once the error has stopped falling
-_IDLE_STEPS, _GIVE_UP_STEPS = 10, 100
+_NEAR = 1e-3  # the mean error from which the certificate is worth its cost
+_FIRST_GUESS = 1e-5  # the distance at which the active set is first guessed, and
+_NEXT_GUESS = 0.01  # how much nearer for the next time
+_REACH = 0.1  # of the point's size, for Newton's first step
+_CHANGES, _WARM_CHANGES = 3, 10  # of the active set within a step
+_DRIFTED = 30.0  # multipliers, as a multiple of the objective's slope
+_WORTHWHILE = 3.0  # how much smaller others must be
+_IDLE_STEPS = 5  # without halving the error, after which rounding may be the cause
+_ROUNDING_ALLOWANCE = 100  # times tol
+_GAP_SHARE = 0.05  # of what the certificate allows, for the least μ
+_SLACK = 1e-8  # a side's multiplier over its gap, below which it is inactive beyond doubt
 
 
 @dataclass
 class Solution:
-    steps: list[PrimalDual]  # those that have still to be recorded
-    answer: PrimalDual
+    ending: Ending
     is_minimum: bool  # whether a factorization has shown the curvature to be a minimum's
-    qualifier: str = ""
+    steps: list[Guess] = field(default_factory=list)  # those that have still to be recorded
+
+    def recorded(self, monitor: Monitor, radius: float) -> Ending:
+        for guess in self.steps:
+            monitor.before_step()
+            _record(guess, monitor, radius, "active set")
+        return self.ending
+
+
+def _record(guess: Guess, monitor: Monitor, radius: float, phase: str = "") -> None:
+    form = guess.values.form
+    candidate = form.candidate(guess.values, guess.multipliers)
+    monitor.record(candidate, guess.imbalance / form.weight, radius, phase=phase)
 
 
 class Finish:
-    def __init__(self, errors: Errors, curvature: Curvature, monitor: Monitor) -> None:
-        self.form = errors.form
-        self.errors = errors
-        self.curvature = curvature
-        self.monitor = monitor
-        self.newton = ActiveSetNewton(errors, curvature)
-        self.reset()
-
-    def reset(self) -> None:
-        self.next_try, self.least_error, self.idle = _FIRST_TRY, math.inf, 0
-
-    @property
-    def has_given_up(self) -> bool:
-        return self.idle >= _GIVE_UP_STEPS
+    def __init__(
+        self, curvature: Curvature, certificate: Certificate, shape: SparseMatrix | None = None
+    ) -> None:
+        self.shape = shape
+        self.form, self.curvature, self.certificate = curvature.form, curvature, certificate
+        self.next_guess, self.least_error, self.idle = _FIRST_GUESS, math.inf, 0
 
     def from_warm_start(
-        self, start: Point, multipliers: tuple[Vector, Vector] | None
+        self, values: Values, multipliers: tuple[Vector, Vector] | None, monitor: Monitor
     ) -> Ending | None:
-        form, values = self.form, Values(self.form, start)
-        w = form.box.project(np.concatenate([start.x / form.units, values.constraints]))
-        reach = math.inf
+        form, w = self.form, values.nearest
         if multipliers:
-            rows = multipliers[0] * form.weight / form.row_weights
+            rows, reach = multipliers[0] * form.weight / form.row_weights, math.inf
             sides = np.sign(np.concatenate([multipliers[1], rows]))
         else:
-            rows, reach = np.zeros(form.m), 0.5 * max(1.0, largest(w[: form.n]))
+            rows, reach = np.zeros(form.m), max(1.0, largest(w[: form.n])) / 2
             sides = (w >= form.box.upper) * 1.0 - (w <= form.box.lower)
         sides[form.fixed | np.isinf(np.where(sides < 0, form.box.lower, form.box.upper))] = 0
-        state = PrimalDual(w, values, rows, np.zeros(w.size))
-        steps = self.newton.converge(state, sides, reach, changes=10)
+        newton, guess = (
+            ActiveSetNewton(self.curvature, self.certificate),
+            Guess(w, values, rows, sides),
+        )
+        solution = self._after(newton.converge(guess, reach, _WARM_CHANGES))
         # At a flat point, Newton's method sees no reason to move; the barrier method checks more.
-        if not steps or (self.newton.needed_shift and not multipliers):
+        if not solution or (newton.needed_shift and not multipliers):
             return None
-        radius = float(np.linalg.norm((steps[0].w - w)[: form.n])) or 1.0
-        self.record(state, radius)
-        return self.success(Solution(steps, steps[-1], is_minimum=True), radius)
+        radius = float(np.linalg.norm((solution.steps[0].w - w)[: form.n])) or 1.0
+        _record(guess, monitor, radius)
+        return solution.recorded(monitor, radius)
 
-    def on_active_set(self, interior: InteriorPoint) -> Solution | None:
-        error, state = interior.barrier_error(0.0), interior.state
-        if not error <= self.next_try:
+    def solution(self, interior: InteriorPoint, is_stuck: bool = False) -> Solution | None:
+        state, form = interior.state, self.form
+        self.idle = 0 if state.error < self.least_error / 2 else self.idle + 1
+        self.least_error = state.error if not self.idle else self.least_error
+        if not form.reduction.has_objective:
+            ending = self._granted(state.values, np.zeros(form.m))
+            return ending and Solution(ending, is_minimum=True)
+        is_stuck = is_stuck or (self.idle > 0 and self.idle % _IDLE_STEPS == 0)
+        if state.error > _NEAR and not is_stuck:
             return None
-        self.next_try = error / 100 or -1.0
-        starts = [state]
-        if largest(state.multipliers) > 1e4 * max(1.0, largest(state.values.gradient)):
-            # Where multipliers are not unique, the barrier's drift off; prefer small ones.
-            starts.insert(
-                0, PrimalDual(state.w, state.values, np.zeros(self.form.m), state.bound_multipliers)
-            )
-        reach = 0.1 * max(1.0, largest(state.w[: self.form.n]))
-        for start in starts:
-            if steps := self.newton.converge(start, interior.active_sides(), reach, changes=3):
-                return Solution(steps, steps[-1], is_minimum=True)
-        return None
-
-    def in_interior(self, interior: InteriorPoint, is_stuck: bool = False) -> Solution | None:
-        """The barrier's own iterate, for when Newton's method fails on a degenerate active set."""
-        error, tol = self.interior_error(interior), self.errors.tol
-        if error < 0.5 * self.least_error or error > 1e-3:
-            self.least_error, self.idle = error, 0
-        else:
-            self.idle += 1
-        is_at_rounding = (is_stuck and interior.mu <= interior.least_mu) or self.idle >= _IDLE_STEPS
-        allowed = tol * (_ROUNDING_ALLOWANCE if is_at_rounding else 1)
-        if not error <= allowed or interior.predicted_gain() > allowed * self.form.unit:
-            return None
-        if (
-            error > tol
-            and largest(interior.state.values.violations) > self.monitor.options.constr_viol_tol
-        ):
-            return None
-        qualifier = "" if error <= tol else ", as nearly as rounding allows"
-        return Solution(
-            [], self._on_bounds(interior.state, interior.active_sides()), False, qualifier
+        candidate = form.candidate(state.values, state.multipliers)
+        errors = self.certificate.errors(candidate.point, candidate.multipliers)
+        if errors.allowed_gap > 0:
+            interior.centring.least_mu = _GAP_SHARE * form.weight * errors.allowed_gap
+        if solution := self._on_active_set(state, errors.worst <= 1):
+            return solution
+        may_round = (
+            is_stuck
+            and state.mean_product <= interior.centring.least_mu / _GAP_SHARE * _ROUNDING_ALLOWANCE
         )
+        if not (errors.worst <= 1 or may_round):
+            return None
+        ending = self._tidied(state, not errors.worst <= 1)
+        return ending and Solution(ending, is_minimum=interior.centring.is_convex)
 
-    def interior_error(self, interior: InteriorPoint) -> float:
-        by_product = 100 * interior.gaps * interior.sides / self.form.unit
-        by_gap = 10 * interior.gaps / np.maximum(1.0, np.abs(interior.barrier.bounds))
-        complementarity = largest(np.minimum(by_product, by_gap))
-        return max(self.errors.relative(interior.state, *interior.excesses), complementarity)
+    def _on_active_set(self, state: State, is_last: bool) -> Solution | None:
+        if not (is_last or state.distance(0.0) <= self.next_guess):
+            return None
+        self.next_guess = _NEXT_GUESS * state.distance(0.0) or -1.0
+        reach = _REACH * max(1.0, largest(state.w[: self.form.n]))
+        guess = Guess(state.w, state.values, self._modest(state), state.active_sides())
+        newton = ActiveSetNewton(self.curvature, self.certificate)
+        return self._after(newton.converge(guess, reach, _CHANGES))
 
-    def _on_bounds(self, state: PrimalDual, sides: Vector) -> PrimalDual:
-        """Zero inactive multipliers, and put variables on active bounds if that is harmless."""
-        form, values = self.form, state.values
+    def _modest(self, state: State, values: Values | None = None) -> Vector:
+        """The state's multipliers, or far smaller ones that serve as well."""
+        size = largest(state.multipliers)
+        if not self.shape or size <= _DRIFTED * max(1.0, largest(state.values.gradient)):
+            return state.multipliers
+        sides = state.active_sides()
+        least = least_multipliers(values or state.values, self.shape, sides, size / _WORTHWHILE)
+        return state.multipliers if least is None else least
+
+    def _after(self, steps: list[Guess] | None) -> Solution | None:
+        ending = self._granted(steps[-1].values, steps[-1].multipliers) if steps else None
+        return Solution(ending, True, steps) if ending and steps else None
+
+    def _tidied(self, state: State, is_stuck: bool) -> Ending | None:
+        """The barrier's own iterate; if it may be, on its bounds and with no idle multipliers."""
+        form, n, sides = self.form, self.form.n, state.active_sides()
+        if not (untidy := self._granted(state.values, state.multipliers, is_stuck)):
+            return None
         w = np.where(sides < 0, form.box.lower, np.where(sides > 0, form.box.upper, state.w))
-        if sides[: form.n].any() and (moved := form.at(w)).has_values:
-            is_as_good = moved.objective <= values.objective + 100 * self.errors.tol * max(
-                form.unit, abs(values.objective)
-            )
-            values = moved if is_as_good and self.errors.is_feasible(moved) else values
-        multipliers = np.where(((sides != 0) | form.fixed)[form.n :], state.multipliers, 0.0)
-        return PrimalDual(
-            w, values, multipliers, np.where(sides != 0, state.bound_multipliers, 0.0)
-        )
+        points = [form.at(w), state.values] if sides[:n].any() else [state.values]
+        for values in points:
+            modest = self._modest(state, values) if values.is_defined else state.multipliers
+            if modest is not state.multipliers and (
+                tidy := self._granted(values, modest, is_stuck)
+            ):
+                return tidy
+            for active in (sides, state.active_sides(_SLACK)):
+                multipliers = np.where(((active != 0) | form.fixed)[n:], state.multipliers, 0.0)
+                if values.has_values and (tidy := self._granted(values, multipliers, is_stuck)):
+                    return tidy
+        return untidy
 
-    def record(
-        self, state: PrimalDual, radius: float, trial: Trial | None = None, phase: str = ""
-    ) -> None:
-        candidate = self.form.candidate(state.values, state.multipliers, state.bound_multipliers)
-        step = (trial.step_norm, trial.ratio) if trial else (0.0, math.nan)
-        self.monitor.record(
-            candidate, largest(state.imbalance) / self.form.weight, radius, *step, phase
-        )
-
-    def success(self, solution: Solution, radius: float) -> Ending:
-        for state in solution.steps:
-            self.monitor.before_step()
-            self.record(state, radius, phase="active set")
-        answer = self.newton.tightened(solution.answer) if solution.steps else solution.answer
-        candidate = self.form.candidate(answer.values, answer.multipliers, answer.bound_multipliers)
-        violation = f"the largest violation is {candidate.infeasibility:.1e}"
-        message = f"Optimal solution found{solution.qualifier}: {violation}."
-        return Outcome(Status.OPTIMAL, message), candidate
+    def _granted(
+        self, values: Values, multipliers: Vector, is_stuck: bool = False
+    ) -> Ending | None:
+        candidate = self.form.candidate(values, multipliers)
+        tol = self.certificate.tol * (_ROUNDING_ALLOWANCE if is_stuck else 1)
+        outcome = self.certificate.grant(candidate.point, candidate.multipliers, tol, is_stuck)
+        return (outcome, candidate) if outcome else None

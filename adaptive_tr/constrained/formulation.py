@@ -1,113 +1,56 @@
-"""The problem as the constrained algorithm sees it.
+"""The problem as the constrained method sees it.
 
-Minimise f(x) subject to c(x) − s = 0 and bounds on w = (x, s), all scaled. An equation is a row
-whose slack is fixed. Every scale is a power of two, so that scaling rounds nothing.
+Minimise f(x) subject to c(x) − s = 0 and bounds on w = (x, s), all reduced and scaled. An equation
+is a row whose slack is fixed.
 """
 
 from __future__ import annotations
 
 import copy
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Vector, clip, largest
+from adaptive_tr.constrained.reduction import Reduction
+from adaptive_tr.linalg.arrays import Vector, largest, sum_by
 from adaptive_tr.linalg.caching import cached_property
+from adaptive_tr.linalg.factorization import SymmetricPattern
+from adaptive_tr.linalg.matrices import BorderedMatrix, Matrix, SparseMatrix
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Point
-from adaptive_tr.problem.presolve import Presolve
-from adaptive_tr.problem.statement import Problem
 from adaptive_tr.reporting.monitor import Candidate
 
-_LARGEST_SLOPE = 100.0  # as in Ipopt's scaling by gradients
-_SMALLEST_SLOPE = 0.01
-_VANISHED = 1e-13  # a slope that is only the rounding of a start at zero
+_LAYOUTS_KEPT = 2  # a model's warm and cold solves are reduced differently
 
 
-def _power_of_two(values: Vector) -> Vector:
-    return np.exp2(np.round(np.log2(values)))
+@dataclass(frozen=True)
+class Scales:
+    """Scaled x is x / units; scaled f and c are f·weight and c·row_weights."""
 
-
-def _given_or(given: Vector | None, automatic: Vector) -> Vector:
-    return _power_of_two(
-        automatic if given is None else np.where(np.isnan(given), automatic, given)
-    )
-
-
-def has_slopes(point: Point, box: Box) -> bool:
-    """Whether all is defined, derivatives with respect to fixed variables apart."""
-    free = box.lower < box.upper
-    if not (point.has_values and np.isfinite(point.gradient[free]).all()):
-        return False
-    return bool(np.isfinite(point.jacobian.values[free[point.jacobian.pattern.cols]]).all())
+    units: Vector
+    row_weights: Vector
+    weight: float
 
 
 class Formulation:
     elasticity = 0.0
 
-    def __init__(self, presolve: Presolve, start: Point, is_exact: bool) -> None:
-        problem, self.names = presolve.problem, presolve.problem.names
-        self.evaluator, self.rows, self.variable_box = start.evaluator, presolve.rows, presolve.box
-        self.n, self.m, self.all_rows = start.x.size, self.rows.size, start.constraints.size
-        self.row_box = Box(problem.constraint_lower[self.rows], problem.constraint_upper[self.rows])
-        self.workspace = problem.functions.workspace
-        self._select_rows(start.jacobian.pattern)
-        self.is_fixed = presolve.box.lower == presolve.box.upper
-        # Scaled x is x / units; scaled f and c are f·weight and c·row_weights.
-        self.units = 1 / _given_or(problem.variable_scales, np.ones(self.n))
-        self.row_weights, self.weight = np.ones(self.m), 1.0
-        self._choose_weights(problem, start, is_exact)
-        self.box = Box(
-            *(
-                self.join(*ends)
-                for ends in (
-                    (presolve.box.lower, self.row_box.lower),
-                    (presolve.box.upper, self.row_box.upper),
-                )
-            )
-        )
+    def __init__(self, reduction: Reduction, scales: Scales | None = None) -> None:
+        presolve = reduction.presolve
+        self.reduction, self.rows, self.evaluator = reduction, reduction.rows, presolve.evaluator
+        self.n, self.m = reduction.source.size, self.rows.size
+        scales = scales or Scales(np.ones(self.n), np.ones(self.m), 1.0)
+        self.units, self.row_weights, self.weight = scales.units, scales.row_weights, scales.weight
+        self.layout = _layout(reduction)
+        self.pattern: Pattern = self.layout["jacobian"]
+        box, row_box = reduction.box, reduction.row_box
+        self.box = Box(self.join(box.lower, row_box.lower), self.join(box.upper, row_box.upper))
         self.fixed = self.box.lower == self.box.upper
-
-    def _select_rows(self, whole: Pattern) -> None:
-        """The Jacobian's pattern, and its analysis, last for as long as the same rows are kept."""
-        if not np.array_equal(self.workspace.get("rows", [-1]), self.rows):
-            place = np.full(self.all_rows, -1)
-            place[self.rows] = np.arange(self.m)
-            entries = np.flatnonzero(place[whole.rows] >= 0)
-            pattern = Pattern((self.m, self.n), place[whole.rows[entries]], whole.cols[entries])
-            self.workspace.update(rows=self.rows, jacobian=(pattern, entries))
-        self.pattern, self.entries = self.workspace["jacobian"]
-
-    def _choose_weights(self, problem: Problem, start: Point, is_exact: bool) -> None:
-        self.entry_weights = self.units[self.pattern.cols]
-        at_start = Values(self, start)
-        slope = largest(at_start.gradient)
-        if (
-            slope < 1 and is_exact
-        ):  # a start near the objective's minimiser is no sign of small units
-            bend = start.hessian.diagonal() * self.units * np.maximum(self.units, np.abs(start.x))
-            slope = min(1.0, max(slope, largest(bend[~self.is_fixed])))
-        slope = slope or 1.0
-        automatic = clip(np.array([slope]), 1.0, _LARGEST_SLOPE) / slope
-        self.weight = float(_given_or(np.array([problem.objective_scale]), automatic)[0])
-        # What counts as a slope of 1 in the tests for optimality, in scaled terms.
-        self.unit = self.weight * min(1.0, slope)
-        if problem.objective_scale > 0:
-            self.unit = min(self.unit, 1.0)
-        slopes, values = at_start.jacobian.row_sizes(), at_start.constraints
-        distance = np.minimum(
-            np.abs(values - self.row_box.lower), np.abs(values - self.row_box.upper)
-        )
-        # A gradient that happens to vanish at the start is no sign of small units either.
-        sizes = np.where(
-            slopes < _SMALLEST_SLOPE,
-            np.minimum(np.maximum(slopes, distance), _SMALLEST_SLOPE),
-            slopes,
-        )
-        sizes[sizes < _VANISHED] = 1.0
-        given = None if problem.constraint_scales is None else problem.constraint_scales[self.rows]
-        self.row_weights = _given_or(given, clip(sizes, _SMALLEST_SLOPE, _LARGEST_SLOPE) / sizes)
-        self.entry_weights = self.entry_weights * self.row_weights[self.pattern.rows]
+        self.freedom = int(np.count_nonzero(~self.fixed))
+        self.entry_weights = self.units[self.pattern.cols] * self.row_weights[self.pattern.rows]
+        self.fixed_entries = np.flatnonzero(self.fixed[self.pattern.cols])
 
     def elastic(self, elasticity: float) -> Formulation:
         """The search for feasibility: minimise ½ρ‖y‖² subject to c(x) − s = ρ·y, for ρ > 0.
@@ -115,7 +58,7 @@ class Formulation:
         The rows' multipliers are y itself, so it needs no new variables.
         """
         form = copy.copy(self)
-        form.elasticity, form.weight, form.unit = elasticity, 0.0, 1.0
+        form.elasticity, form.weight = elasticity, 0.0
         return form
 
     def join(self, x: Vector, slacks: Vector) -> Vector:
@@ -123,26 +66,71 @@ class Formulation:
         return np.concatenate([x / self.units, slacks * self.row_weights])
 
     def at(self, w: Vector) -> Values:
-        return Values(self, self.evaluator.at(self.variable_box.project(w[: self.n] * self.units)))
+        return Values(self, self.evaluator.at(self.reduction.expand(w[: self.n] * self.units)))
 
     def spread(self, multipliers: Vector) -> Vector:
         """Scaled multipliers as weights on all the problem's unscaled rows."""
-        every = np.zeros(self.all_rows)
+        every = np.zeros(self.reduction.presolve.is_general.size)
         every[self.rows] = multipliers * self.row_weights
         return every
 
-    def candidate(
-        self, values: Values, multipliers: Vector, bound_multipliers: Vector
-    ) -> Candidate:
+    def gathered(self, gradient: Vector) -> Vector:
+        """A gradient in the user's variables, as one in ours."""
+        if self.reduction.is_merged:
+            gradient = sum_by(self.reduction.source, gradient, self.n)
+        return np.where(self.fixed[: self.n], 0.0, gradient * self.units)
+
+    def converted(self, hessian: SparseMatrix) -> SparseMatrix:
+        """A Hessian in the user's variables, as one in ours."""
+        given, source = hessian.pattern, self.reduction.source
+        border = np.arange(self.n, given.shape[0])
+        if self.layout.get("given") is not given:
+            places = np.r_[source, border]
+            rows, cols = places[given.rows], places[given.cols]
+            pattern = SymmetricPattern(places.size, rows, cols, given.needs_pivoting)
+            # Where two variables are merged, both halves of their entry fall on the diagonal.
+            counts = 1.0 + ((rows == cols) & (given.rows != given.cols))
+            self.layout.update(given=given, hessian=pattern, counts=counts)
+        pattern, units = self.layout["hessian"], np.concatenate([self.units, np.ones(border.size)])
+        values = pattern.assemble(hessian.values * self.layout["counts"])
+        values *= units[pattern.rows] * units[pattern.cols]
+        if not border.size:
+            return SparseMatrix(pattern, values)
+        whole = Matrix(self.n, lambda v: self.gathered(hessian.dot((v * self.units)[source])))
+        return BorderedMatrix(pattern, values, hessian.border_negatives, whole)
+
+    def candidate(self, values: Values, multipliers: Vector) -> Candidate:
         """Back in the user's units."""
-        unscaled = multipliers * self.row_weights / self.weight
-        on_bounds = bound_multipliers[: self.n] / (self.units * self.weight)
-        if self.is_fixed.any():
-            point, every = values.point, self.spread(multipliers) / self.weight
-            on_bounds[self.is_fixed] = -(point.gradient + point.jacobian.transposed_dot(every))[
-                self.is_fixed
-            ]
-        return Candidate(values.point, largest(values.violations), unscaled, on_bounds)
+
+        def restored() -> Vector:
+            # A multiplier that presses on no bound is the barrier's own small error.
+            is_open = np.isinf(self.reduction.row_box.room(values.constraints, multipliers))
+            unscaled = np.where(is_open, 0.0, multipliers * self.row_weights / self.weight)
+            return self.reduction.restore(values.point, unscaled)
+
+        violation = largest(self.reduction.presolve.violations(values.point))
+        return Candidate(values.point, violation, restored if self.weight else None)
+
+
+def _layout(reduction: Reduction) -> dict[str, Any]:
+    """The patterns and their analyses, which last for as long as the same rows are kept."""
+    functions, rows = reduction.presolve.problem.functions, reduction.rows
+    layouts = functions.workspace.setdefault("layouts", [])
+    for layout in layouts:
+        if np.array_equal(layout["rows"], rows) and np.array_equal(
+            layout["source"], reduction.source
+        ):
+            return layout
+    whole, place = functions.jacobian_pattern, np.full(reduction.presolve.is_general.size, -1)
+    place[rows] = np.arange(rows.size)
+    entries = np.flatnonzero(place[whole.rows] >= 0)
+    positions = place[whole.rows[entries]], reduction.source[whole.cols[entries]]
+    pattern = Pattern((rows.size, reduction.source.size), *positions)
+    layouts.insert(
+        0, {"rows": rows, "source": reduction.source, "jacobian": pattern, "entries": entries}
+    )
+    del layouts[_LAYOUTS_KEPT:]
+    return layouts[0]
 
 
 class Values:
@@ -155,7 +143,7 @@ class Values:
 
     @property
     def has_values(self) -> bool:
-        return bool(np.isfinite(self.objective) and np.isfinite(self.constraints).all())
+        return self.point.has_values
 
     @property
     def is_defined(self) -> bool:
@@ -163,28 +151,29 @@ class Values:
             np.isfinite(self.gradient).all() and np.isfinite(self.jacobian.values).all()
         )
 
+    @property
+    def nearest(self) -> Vector:
+        """w, with each slack as near to its row as its bounds allow."""
+        form = self.form
+        return form.box.project(np.concatenate([self.point.x / form.units, self.constraints]))
+
     @cached_property
     def gradient(self) -> Vector:
-        return np.where(
-            self.form.is_fixed, 0.0, self.form.weight * self.form.units * self.point.gradient
-        )
+        return self.form.weight * self.form.gathered(self.point.gradient)
 
     @cached_property
     def jacobian(self) -> Sparse:
         form = self.form
-        values = self.point.jacobian.values[form.entries] * form.entry_weights
-        values[form.is_fixed[form.pattern.cols]] = 0.0
+        values = self.point.jacobian.values[form.layout["entries"]]
+        if form.reduction.is_merged:
+            values = form.pattern.assemble(values)
+        values *= form.entry_weights
+        values[form.fixed_entries] = 0.0
         return Sparse(form.pattern, values)
-
-    @cached_property
-    def violations(self) -> Vector:
-        """By how much each row lies above its range (or below it, negative), unscaled."""
-        values = self.point.constraints[self.form.rows]
-        return values - self.form.row_box.project(values)
 
     @property
     def total_violation(self) -> float:
-        return float(np.abs(self.form.row_weights * self.violations).sum())
+        return float(np.abs(self.constraints - self.nearest[self.form.n :]).sum())
 
     def residual(self, w: Vector, multipliers: Vector) -> Vector:
         residual = self.constraints - w[self.form.n :]

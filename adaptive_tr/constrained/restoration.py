@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
+from adaptive_tr.constrained.barrier import State
+from adaptive_tr.constrained.centring import Centring
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.interior import InteriorPoint
-from adaptive_tr.constrained.iteration import iterate
 from adaptive_tr.constrained.saddles import leave_saddle
+from adaptive_tr.constrained.starts import PUSH, with_slacks
 from adaptive_tr.linalg.arrays import largest
 from adaptive_tr.radius import AdaptiveRadius
-from adaptive_tr.reporting.monitor import Candidate, Monitor
+from adaptive_tr.reporting.monitor import Monitor
 
-_STATIONARY = 1e-7
-_ATTEMPTS = 5
+_STATIONARY = 1e-7  # the violation's slope, relative to the violation
+_NEARLY_STATIONARY = 1e-4
+_RESCALE = 0.01  # the multipliers start at 1 and fall with the violation
+_FIRST_MU, _LEAST_MU = 1e-3, 1e-10  # times the violation
+_MOST_FAILURES = 5
+_MOST_SHORT_STEPS = 50
 
 
 def restore(
@@ -24,39 +29,38 @@ def restore(
 ) -> tuple[Values, bool]:
     """Reduce the violation until that `is_enough`. The flag says that it is locally least."""
     values, failures = main.state.values, 0
-    while failures < _ATTEMPTS:
-        search, steps = _elastic_search(main, values), 0
-        # The multipliers start at 1 and fall with the violation; then it is time to rescale.
-        while (size := largest(search.state.multipliers)) > 0.01:
-            error = search.barrier_error(0.0) / size if search.mu <= search.least_mu else math.inf
+    while failures < _MOST_FAILURES:
+        elastic, steps = _elastic_search(main, values), 0
+        while (size := largest(elastic.state.multipliers)) > _RESCALE:
+            is_last = (
+                elastic.centring.mu <= elastic.centring.least_mu or not elastic.state.sides.size
+            )
+            slope = elastic.state.distance(0.0) / size if is_last else 1.0
             monitor.before_step()
-            trial = (
-                leave_saddle(search, search.directions) if error <= _STATIONARY else iterate(search)
-            )
-            if not trial and error <= 1e3 * _STATIONARY:
+            trial = leave_saddle(elastic) if slope <= _STATIONARY else elastic.step()
+            if not trial and slope <= _NEARLY_STATIONARY:
                 return values, True
-            if not trial:
+            if not trial or elastic.short_steps > _MOST_SHORT_STEPS:
                 break
-            values, steps = Values(main.form, trial.point), steps + 1
-            candidate = Candidate(trial.point, largest(values.violations))
-            slope = largest(search.state.imbalance)
-            monitor.record(
-                candidate, slope, search.radius, trial.step_norm, trial.ratio, "restoring"
-            )
+            state, steps = elastic.state, steps + 1
+            values = Values(main.form, trial.point)
+            candidate = elastic.form.candidate(state.values, state.multipliers)
+            figures = largest(state.imbalance), elastic.search.radius, trial.step_norm, trial.ratio
+            monitor.record(candidate, *figures, "restoring")
             if is_enough(values):
                 return values, False
-        failures += size > 0.01 or not steps
+        failures += size > _RESCALE or not steps
     return values, False
 
 
 def _elastic_search(main: InteriorPoint, values: Values) -> InteriorPoint:
-    w = main.with_slacks(
-        values, min(0.01, 0.1 * largest(main.form.row_weights * values.violations))
-    )
-    residual = values.constraints - w[main.form.n :]
+    barrier, n = main.state.barrier, main.form.n
+    violation = largest(values.constraints - values.nearest[n:])
+    w = with_slacks(barrier, values, min(PUSH, violation / 10))
+    residual = values.constraints - w[n:]
     form = main.form.elastic(elasticity := largest(residual) or 1.0)
-    mu, least_mu = 1e-3 * elasticity, 1e-10 * min(1.0, elasticity)
-    search = InteriorPoint(main.curvature.of(form), main.barrier, AdaptiveRadius(), mu, least_mu)
-    sides = np.minimum(mu / main.barrier.gaps(w), 1.0)
-    search.begin(w, Values(form, values.point), residual / elasticity, sides)
-    return search
+    mu = _FIRST_MU * elasticity
+    sides = np.minimum(mu / barrier.gaps(w), 1.0)
+    state = State(barrier, w, Values(form, values.point), residual / elasticity, sides)
+    centring = Centring(mu, _LEAST_MU * min(1.0, elasticity), may_adapt=False)
+    return InteriorPoint(state, main.curvature.of(form), centring, AdaptiveRadius())

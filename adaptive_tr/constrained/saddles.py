@@ -6,58 +6,59 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from adaptive_tr.constrained.barrier import State
 from adaptive_tr.constrained.directions import Directions
 from adaptive_tr.constrained.interior import InteriorPoint
 from adaptive_tr.constrained.kkt import Kkt
+from adaptive_tr.constrained.search import Move
 from adaptive_tr.linalg.arrays import EPSILON, Vector, generic_vector, largest, norm
 from adaptive_tr.model import Trial
 
 _CLEAR = 1e-7  # curvature that counts, in the scaled problem
 _FLAT = 1e-3  # the barrier's own curvature is far below this near a solution
+_INVERSE_ITERATIONS = 8
+_LENGTHS = 0.25 ** np.arange(1, 12)  # as shares of the point's size
+_FLAT_LENGTHS = (0.1, -0.1, 0.01, -0.01)
+_LEAST_FALL = 1e-9  # along a flat direction
 
 
-def leave_saddle(interior: InteriorPoint, directions: Directions | None) -> Trial | None:
-    floor = (
-        _CLEAR
-        * min(1.0, interior.form.unit)
-        / max(1.0, largest(interior.state.w[: interior.form.n])) ** 2
-    )
-    if not directions or directions.system.shift <= floor:
+def leave_saddle(interior: InteriorPoint) -> Trial | None:
+    floor = _CLEAR / max(1.0, largest(interior.state.w[: interior.form.n])) ** 2
+    if not (linearised := interior.linearise()) or linearised[0].system.shift <= floor:
         return None
-    system = directions.system
-    shift, low, high, trial = system.shift, floor, system.shift, None
-    if system.factor(floor, system.damping) != 0:
-        # Inverse iteration is fast only with a shift near the least eigenvalue.
-        while high > 2 * low:
-            middle = (low * high) ** 0.5
-            low, high = (
-                (low, middle) if system.factor(middle, system.damping) == 0 else (middle, high)
-            )
-        system.factor(high, system.damping)
-        if (found := _least_curvature(system)) and found[2] < 0:
-            sign = -1.0 if found[0] @ directions.dual < 0 else 1.0
-            trial = _descend(interior, directions, found, sign * 0.25 ** np.arange(1, 12))
-    if not trial:
-        system.factor(shift, system.damping)
-    return trial
+    directions, system = linearised[0], linearised[0].system
+    low, high = floor, system.shift
+    if system.factor(floor, system.damping) == 0:
+        return None
+    # Inverse iteration is fast only with a shift near the least eigenvalue.
+    while high > 2 * low:
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if system.factor(middle, system.damping) == 0 else (middle, high)
+    system.factor(high, system.damping)
+    if not (found := _least_curvature(system)) or not found[2] < 0:
+        return None
+    mu = interior.centring.mu
+    sign = -1.0 if found[0] @ directions.dual_side(mu, mu) < 0 else 1.0
+    return _descend(interior, directions, found, sign * _LENGTHS)
 
 
 def leave_flat_point(interior: InteriorPoint) -> Trial | None:
     """Try a direction without curvature, since −x⁴ and x·y·z have no other."""
-    if not (directions := interior.directions):
+    if not (linearised := interior.linearise()):
         return None
-    system = directions.system
+    directions, system = linearised[0], linearised[0].system
     if system.factor(-_FLAT, system.damping) == 0 or system.factor(_FLAT, system.damping) != 0:
         return None
     found = _least_curvature(system)
-    return found and _descend(interior, directions, (*found[:2], 0.0), (0.1, -0.1, 0.01, -0.01))
+    return found and _descend(interior, directions, (*found[:2], 0.0), _FLAT_LENGTHS)
 
 
 def _least_curvature(system: Kkt) -> tuple[Vector, Vector, float] | None:
     """A unit step along the constraints, its step in the multipliers, and its curvature."""
     dx = generic_vector(system.n)
-    for _ in range(8):
-        if not (solved := system.tangent(dx)) or not (length := norm(solved[0][: system.n])) > 0:
+    for _ in range(_INVERSE_ITERATIONS):
+        solved = system.tangent(dx)
+        if not (length := norm(solved[0][: system.n])) > 0:
             return None
         step, dy = solved[0] / length, solved[1] / length
         dx = step[: system.n]
@@ -74,38 +75,33 @@ def _descend(
     lengths: Iterable[float],
 ) -> Trial | None:
     """Take the first of these steps that lowers the Lagrangian by half of what it should."""
-    form, state, (step, multiplier_step, curvature) = interior.form, interior.state, found
-    size = max(1.0, largest(state.w[: form.n]))
+    form, old, mu, search = interior.form, interior.state, interior.centring.mu, interior.search
+    (step, multiplier_step, curvature), size = found, max(1.0, largest(old.w[: form.n]))
     multiplier_step = multiplier_step * bool(form.elasticity)
-    noise = 100 * EPSILON * abs(interior.merit.objective)
+    noise = 100 * EPSILON * abs(old.objective(mu))
     for length in lengths:
-        direction = directions.inside(length * size * step, length * size * multiplier_step)
-        predicted = (
-            -curvature * direction.length**2 / 2 if curvature else max(1e-9 * form.unit, 10 * noise)
+        direction = directions.completed(
+            (length * size * step, length * size * multiplier_step), mu
         )
+        distance = direction.share * direction.length
+        predicted = -curvature * distance**2 / 2 if curvature else max(_LEAST_FALL, 10 * noise)
         if predicted < noise:
             break
-        attempt = interior.attempt(direction)
-        drift = attempt.values.residual(attempt.w, attempt.multipliers) - state.residual
-        actual = interior.merit.objective - attempt.merit.objective - state.multipliers @ drift
+        move = Move.along(old, direction, direction.share)
+        new: State = move.state
+        drift = new.residual - old.residual
+        actual = old.objective(mu) - new.objective(mu) - old.multipliers @ drift
         if not curvature:  # the barrier alone falls along a face of minimisers
-            actual = min(actual, state.values.objective - attempt.values.objective)
+            actual = min(actual, old.values.objective - new.values.objective)
         if (
             actual >= predicted / 2
-            and largest(drift) <= 0.5 * direction.length * max(1.0, size)
-            and attempt.values.is_defined
+            and largest(drift) <= distance * size / 2
+            and new.values.is_defined
         ):
-            interior.take(attempt)
-            interior.filter.entries = []
-            interior.radius = max(interior.radius, 4 * direction.length)
-            points = state.values.point, attempt.values.point
+            interior.take(move, directions.system)
+            search.filter.entries, search.radius = [], max(search.radius, 4 * distance)
+            points = old.values.point, new.values.point
             return Trial(
-                *points,
-                interior.radius,
-                direction.length,
-                predicted,
-                actual,
-                actual / predicted,
-                True,
+                *points, search.radius, distance, predicted, actual, actual / predicted, True
             )
     return None

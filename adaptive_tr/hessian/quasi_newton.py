@@ -19,6 +19,14 @@ from adaptive_tr.problem.evaluation import Point
 DEFAULT_MEMORY = 10
 
 
+def damped(step: Vector, change: Vector, matrix: Matrix) -> Vector:
+    """Powell's damping (1978): along the step, the curvature falls fivefold at most."""
+    image = matrix.dot(step)
+    if not step @ change < 0.2 * (step @ image):
+        return change
+    return np.asarray(image + 0.8 * (step @ image) / (step @ (image - change)) * (change - image))
+
+
 class DenseSecants:
     """B − Bs·(Bs)ᵀ/sᵀBs + y·yᵀ/sᵀy for every pair (s, y), in place at O(n²) work each."""
 
@@ -47,9 +55,9 @@ class LimitedSecants:
     def matrix(self) -> Matrix:
         return self.current
 
-    def add(self, step: Vector, change: Vector) -> None:
+    def add(self, step: Vector, change: Vector, base_curvature: float = 0.0) -> None:
         self.pairs.append((step, change))
-        base = np.full(step.size, (change @ change) / (step @ change))
+        base = np.full(step.size, base_curvature or (change @ change) / (step @ change))
         rows = np.zeros((2 * len(self.pairs), step.size))
         signs = np.resize([1.0, -1.0], len(rows))
         for k, (s, y) in enumerate(self.pairs):
@@ -87,6 +95,15 @@ class BFGS(Hessian):
         change = self.secant(trial)
         if 0 < trial.step @ change < math.inf:
             self.secants.add(trial.step, change)
+
+
+@dataclass
+class DampedBFGS(BFGS):
+    """`auto`'s form. Were updates skipped, steps would never grow along a straight slope."""
+
+    def secant(self, trial: Trial) -> Vector:
+        step, change = trial.step, trial.gradient_change
+        return change if step @ change > 0 else damped(step, change, self.secants.matrix())
 
 
 @dataclass

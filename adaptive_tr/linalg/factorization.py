@@ -134,7 +134,15 @@ class SymmetricPattern(Pattern):
     It holds the factorization's workspace, so it serves one solve at a time.
     """
 
-    def __init__(self, size: int, rows: Index, cols: Index, needs_pivoting: bool = False) -> None:
+    def __init__(
+        self,
+        size: int,
+        rows: Index,
+        cols: Index,
+        needs_pivoting: bool = False,
+        is_regularised: bool = False,
+    ) -> None:
+        """A regularised matrix has no small pivots, in whatever order it is factored."""
         every = np.arange(size)
         super().__init__(
             (size, size),
@@ -142,7 +150,7 @@ class SymmetricPattern(Pattern):
             np.concatenate([np.maximum(rows, cols), every]),
         )
         self.diagonal_slots: Index = self.starts[:-1]
-        self.needs_pivoting = needs_pivoting
+        self.needs_pivoting, self.is_regularised = needs_pivoting, is_regularised
         self._factored: Vector | None = None
 
     def dot(self, triangle: Sparse, vector: Vector) -> Vector:
@@ -168,17 +176,18 @@ class SymmetricPattern(Pattern):
     def pivots(self) -> bool:
         return not isinstance(self._library, _Qdldl)
 
-    def set_pivoting(self, required: bool) -> None:
-        """Trade speed for stability, or return to the library that the pattern suggests."""
-        if required != self.needs_pivoting:
-            self.needs_pivoting, self._factored = required, None
-            self.__dict__.pop("_library", None)
+    @cached_property
+    def pivoting(self) -> SymmetricPattern:
+        """The same positions, with a factorization that trades speed for stability."""
+        return SymmetricPattern(self.shape[0], self.rows, self.cols, needs_pivoting=True)
 
     @cached_property
     def _library(self) -> _Library:
         size = self.shape[0]
         if size <= _DENSE_UP_TO_SIZE or 2 * self.rows.size > _DENSE_FROM_FILL * size * size:
             return _Lapack(self)
+        if self.is_regularised and not self.needs_pivoting:
+            return _Qdldl(self)
         if self.needs_pivoting or size < _UNPIVOTED_FROM_SIZE:
             return _Feral(self)
         return _Qdldl(self) if self._envelope_width() <= _UNPIVOTED_UP_TO_WIDTH else _Feral(self)

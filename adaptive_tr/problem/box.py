@@ -7,6 +7,8 @@ import numpy as np
 from adaptive_tr.linalg.arrays import Mask, Vector, clip
 from adaptive_tr.problem.evaluation import Point
 
+_NEAR = 1e-4  # the barrier ends nearer than this to a bound with a multiplier, however weak
+
 
 class Box:
     def __init__(self, lower: Vector, upper: Vector) -> None:
@@ -15,6 +17,15 @@ class Box:
 
     def project(self, x: Vector) -> Vector:
         return clip(x, self.lower, self.upper) if self.is_bounded else x
+
+    def room(self, x: Vector, pressure: Vector) -> Vector:
+        """The distance to the bound that each pressure pushes towards."""
+        return np.where(pressure > 0, self.upper - x, x - self.lower)
+
+    def reactions(self, x: Vector, pressure: Vector) -> Vector:
+        """The bounds' multipliers: the pressure, where a bound is near enough to bear it."""
+        near = np.fmin(_NEAR, np.abs(pressure)) * np.maximum(1.0, np.abs(x))
+        return np.where(self.room(x, pressure) <= near, pressure, 0.0)
 
     def binding(self, x: Vector, gradient: Vector) -> Mask:
         """The variables that are fixed, or that the gradient presses against a bound."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.linalg.arrays import Index, Vector
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.matrices import Matrix
 from adaptive_tr.linalg.sparse import Sparse
@@ -23,6 +23,7 @@ class Evaluator:
     def __init__(self, functions: Functions, deadline: float = math.inf) -> None:
         self.functions, self.deadline = functions, deadline
         self.counts = Counts()
+        self.last_undefined: tuple[int, Vector | None] = 0, None  # which evaluation, and where
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         started, setup = time.perf_counter(), self.functions.setup_seconds
@@ -39,7 +40,10 @@ class Evaluator:
     def start_at(self, x: Vector) -> Point:
         """Even when out of time, so that there is a point to return."""
         self.counts.objective += 1
-        return Point(self, x, *self.call(self.functions.values, x))
+        point = Point(self, x, *self.call(self.functions.values, x))
+        if not point.has_values:
+            self.last_undefined = self.counts.objective, x
+        return point
 
     def check_time(self) -> None:
         if time.perf_counter() > self.deadline:
@@ -56,10 +60,7 @@ class Point:
     ) -> None:
         self.evaluator, self.x = evaluator, x
         self.objective, self.constraints = objective, constraints
-
-    @property
-    def has_values(self) -> bool:
-        return math.isfinite(self.objective) and bool(np.isfinite(self.constraints).all())
+        self.has_values = math.isfinite(objective) and bool(np.isfinite(constraints).all())
 
     @property
     def gradient(self) -> Vector:
@@ -75,6 +76,24 @@ class Point:
         self.evaluator.counts.gradient += 1
         gradient, jacobian = self.evaluator.call(functions.derivatives, self.x)
         return gradient, Sparse(functions.jacobian_pattern, jacobian)
+
+    @cached_property
+    def term_sizes(self) -> Vector:
+        """Of each row's terms, as its slopes estimate them: |J|·|x|."""
+        slopes = np.abs(self.jacobian.values)
+        slopes[~np.isfinite(slopes)] = 0.0
+        return Sparse(self.jacobian.pattern, slopes).dot(np.abs(self.x))
+
+    def spread(self, rows: Index, multipliers: Vector) -> Vector:
+        every = np.zeros(self.constraints.size)
+        every[rows] = multipliers
+        return every
+
+    def pressure(self, rows: Index, multipliers: Vector) -> Vector:
+        """−∇f − Jᵀ·multipliers: the force that the bounds must bear at a solution."""
+        if not multipliers.any():
+            return -self.gradient
+        return -self.gradient - self.jacobian.transposed_dot(self.spread(rows, multipliers))
 
     @cached_property
     def hessian(self) -> Matrix:

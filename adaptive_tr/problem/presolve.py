@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from adaptive_tr.linalg.arrays import Index, Mask, Vector, clip, largest
+from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Evaluator, Point
-from adaptive_tr.problem.statement import LinearRows, Problem
+from adaptive_tr.problem.statement import LinearRows, Problem, uncrossed
 
 _SMALL_MODEL = 2000
 
@@ -17,20 +18,36 @@ class Presolve:
 
     def __init__(self, problem: Problem, evaluator: Evaluator, kept: Index | None = None) -> None:
         """The rows `kept` stay constraints, whatever they look like."""
-        self.problem = problem
+        self.problem, self.evaluator = problem, evaluator
         lower, upper = problem.lower.copy(), problem.upper.copy()
         general = np.isfinite(problem.constraint_lower) | np.isfinite(problem.constraint_upper)
         # The constraint behind each variable's lower and upper bound, or −1.
         self.sources = np.full((2, lower.size), -1)
-        self.slopes = np.zeros(general.size)
+        self.slopes, none = np.zeros(general.size), np.zeros(0, np.int64)
+        self.linear = LinearRows(none, Sparse(Pattern((0, lower.size), none, none), none), none)
         if general.any():
             linear = evaluator.call(problem.functions.linear_rows)
-            is_short = np.diff(linear.matrix.pattern.starts) <= 1
-            if kept is not None:
-                is_short &= ~np.isin(linear.rows, kept)
-            if is_short.any():
-                general[self._absorb(linear, is_short, lower, upper)] = False
-        self.box, self.rows = Box(lower, upper), np.flatnonzero(general)
+            self.linear = linear if kept is None else linear.without(kept)
+        if (is_short := np.diff(self.linear.matrix.pattern.starts) <= 1).any():
+            general[self._absorb(self.linear, is_short, lower, upper)] = False
+        self.box, self.rows, self.is_general = Box(lower, upper), np.flatnonzero(general), general
+        self.row_box = Box(problem.constraint_lower[self.rows], problem.constraint_upper[self.rows])
+
+    @property
+    def is_linear(self) -> bool:
+        return np.count_nonzero(self.is_general[self.linear.rows]) == self.rows.size
+
+    def violations(self, point: Point) -> Vector:
+        """By how much each of `rows` lies above its range (or below it, negative)."""
+        values = point.constraints[self.rows]
+        return values - self.row_box.project(values)
+
+    def constant_rows(self) -> Mask:
+        """Which of `rows` have only fixed variables, or none."""
+        pattern, is_free = self.problem.functions.jacobian_pattern, self.box.lower < self.box.upper
+        is_constant = np.ones(self.is_general.size, bool)
+        is_constant[pattern.rows[is_free[pattern.cols]]] = False
+        return is_constant[self.rows]
 
     def _absorb(self, linear: LinearRows, is_short: Mask, lower: Vector, upper: Vector) -> Index:
         """Tighten `lower` and `upper`; returns the rows that have become redundant."""
@@ -47,12 +64,15 @@ class Presolve:
         columns = pattern.cols[pattern.starts[:-1][is_short][usable]]
         np.maximum.at(lower, columns, ends[0])
         np.minimum.at(upper, columns, ends[1])
+        lower[:] = uncrossed(lower, upper)[0]
         # Rows in conflict stay constraints, so that the solve ends as infeasible and names them.
         crossed = lower > upper
         lower[crossed], upper[crossed] = problem.lower[crossed], problem.upper[crossed]
         absorbed = ~crossed[columns]
         for side, bound in enumerate((lower, upper)):
-            decides = absorbed & (ends[side] == bound[columns])
+            decides = absorbed & (
+                ends[side] >= bound[columns] if side == 0 else ends[side] <= bound[columns]
+            )
             self.sources[side, columns[decides]] = rows[decides]
         self.slopes[rows] = slopes
         self.columns, self.absorbed = columns[absorbed], rows[absorbed]

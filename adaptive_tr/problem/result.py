@@ -26,6 +26,7 @@ class Status(Enum):
 class Outcome:
     status: Status
     message: str
+    is_explained: bool = False  # whether the message of a failure names its whole cause
 
 
 class Stop(Exception):

@@ -19,13 +19,14 @@ def defined_start(
     is_defined: Callable[[Point], bool],
     names: Names,
     note: Callable[[str], None],
+    expand: Callable[[Vector], Vector] = np.asarray,
 ) -> Point:
-    """`given`, or a point near it if the model is undefined there."""
+    """`given`, or a point near it if the model is undefined there. `expand` maps `box` to x."""
     if is_defined(given):
         return given
     cause = undefined(given, names)
     for x in _nearby(given.x, box):
-        if is_defined(point := given.evaluator.at(x)):
+        if is_defined(point := given.evaluator.at(expand(x))):
             note(f"The initial point was moved a little, because there {cause}.")
             return point
     raise Stop(

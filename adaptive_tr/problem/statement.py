@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Mask, Vector
 from adaptive_tr.linalg.matrices import Matrix
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 
 _NAMES_SHOWN = 5
+_CROSSED = 1e-14
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,13 @@ class LinearRows:
     matrix: Sparse
     offsets: Vector
 
+    def without(self, rows: Index) -> LinearRows:
+        pattern, is_kept = self.matrix.pattern, ~np.isin(self.rows, rows)
+        entries, shape = is_kept[pattern.rows], (int(is_kept.sum()), pattern.shape[1])
+        places = np.cumsum(is_kept)[pattern.rows[entries]] - 1, pattern.cols[entries]
+        matrix = Sparse(Pattern(shape, *places), self.matrix.values[entries])
+        return LinearRows(self.rows[is_kept], matrix, self.offsets[is_kept])
+
 
 class Functions(ABC):
     """An objective f and constraints c with their derivatives. Serves one solve at a time.
@@ -73,6 +81,13 @@ class Functions(ABC):
     @abstractmethod
     def hessian(self, x: Vector, weight: float, multipliers: Vector) -> Matrix:
         """The Hessian of weight·f + multipliersᵀc."""
+
+    @abstractmethod
+    def objective_variables(self) -> Mask:
+        """Those on which f's gradient can be nonzero."""
+
+    def has_constant_hessian(self) -> bool:
+        return False
 
     def has_hessian(self) -> bool:
         return True
@@ -130,6 +145,10 @@ class Problem:
     original: Original | None = None  # gives the second opinion on a solution
 
     def validate(self) -> None:
+        self.lower, self.upper = uncrossed(self.lower, self.upper)
+        self.constraint_lower, self.constraint_upper = uncrossed(
+            self.constraint_lower, self.constraint_upper
+        )
         _check_bounds(self.lower, self.upper, self.names.variable)
         _check_bounds(self.constraint_lower, self.constraint_upper, self.names.constraint)
         if (bad := np.flatnonzero(~np.isfinite(self.start))).size:
@@ -137,12 +156,22 @@ class Problem:
             raise ValueError(f"The initial value is not finite: {which}. Give a finite one.")
 
 
+def uncrossed(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    """Bounds that only rounding has crossed, such as 0.1 + 0.2 and 0.3, become equal."""
+    if not (is_crossed := lower > upper).any():
+        return lower, upper
+    is_crossed &= np.isfinite(upper) & (
+        lower <= upper + _CROSSED * np.abs(np.nan_to_num(upper, neginf=0.0))
+    )
+    return np.where(is_crossed, upper, lower), upper
+
+
 def _check_bounds(lower: Vector, upper: Vector, name: Callable[[int], str]) -> None:
     valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
     if valid.all():
         return
     bad = np.flatnonzero(~valid)
-    which = listing(bad, lambda k: f"{name(k)} in [{lower[k]:g}, {upper[k]:g}]")
+    which = listing(bad, lambda k: f"{name(k)} in [{lower[k]:.15g}, {upper[k]:.15g}]")
     if np.isnan(lower[bad[0]]) or np.isnan(upper[bad[0]]):
         raise ValueError(f"A bound is NaN: {which}. Check the data; use infinity for no bound.")
     raise ValueError(f"Crossed bounds admit no value: {which}. Make the lower at most the upper.")

@@ -10,26 +10,26 @@ from typing import TextIO
 import numpy as np
 
 from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Iterate, Outcome, Status, Stop
 from adaptive_tr.settings.options import Options
 
 _HEADER = " iter        objective   inf_pr   inf_du   radius     step    ratio  evals  phase"
-_FEASIBLE = 1e-6  # points that violate less are compared by their objective
 
 
 @dataclass
 class Candidate:
-    """A point with its multipliers (those of the constraints that the algorithm sees)."""
+    """A point, with a way to the multipliers of the presolve's rows if the method has any."""
 
     point: Point
     infeasibility: float = 0.0
-    multipliers: Vector | None = None
-    bound_multipliers: Vector | None = None
+    find_multipliers: Callable[[], Vector] | None = None
 
-    @property
-    def rank(self) -> tuple[float, float]:
-        return max(self.infeasibility, _FEASIBLE), self.point.objective
+    @cached_property
+    def multipliers(self) -> Vector:
+        assert self.find_multipliers
+        return self.find_multipliers()
 
 
 Ending = tuple[Outcome, Candidate]
@@ -54,6 +54,12 @@ class Monitor:
     @property
     def steps(self) -> int:
         return len(self.history["obj"]) - 1
+
+    def rank(self, candidate: Candidate) -> tuple[float, float]:
+        """The less violating point is the better, and of two that hardly violate, the lower."""
+        if not candidate.point.has_values:
+            return math.inf, math.inf
+        return max(candidate.infeasibility, self.options.constr_viol_tol), candidate.point.objective
 
     def write(self, line: str) -> None:
         for stream in self.streams:
@@ -84,7 +90,7 @@ class Monitor:
     ) -> None:
         """The start, or the point that an accepted step has reached."""
         point = candidate.point
-        if self.best is None or candidate.rank <= self.best.rank:
+        if self.best is None or self.rank(candidate) <= self.rank(self.best):
             self.best = candidate
         objective, evaluations = self.sense * point.objective, point.evaluator.counts.objective
         row = (objective, candidate.infeasibility, optimality, radius, step_norm, evaluations)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from adaptive_tr import acceptance, hessian, radius, subproblem
-from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY
+from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY, DampedBFGS
 from adaptive_tr.linalg.matrices import DENSE_LIMIT, SMALL
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.model import Model, Trial
@@ -111,6 +111,14 @@ def without_second_derivatives(method: Method, size: int, note: Callable[[str], 
     note("The model has no second derivatives, so a quasi-Newton Hessian (BFGS) is used.")
     memory = None if size <= SMALL else DEFAULT_MEMORY
     return dataclasses.replace(method, hessian=hessian.BFGS(memory))
+
+
+def with_damping(method: Method) -> Method:
+    """The papers' methods keep their own updates."""
+    plain = method.hessian
+    if method.source or type(plain) is not hessian.BFGS:
+        return method
+    return dataclasses.replace(method, hessian=DampedBFGS(plain.memory, plain.initial))
 
 
 def check_for_constraints(method: Method, constraints: Callable[[], str]) -> None:

@@ -4,14 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
+from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.constrained.kkt import Kkt
+from adaptive_tr.constrained.reduction import Reduction
+from adaptive_tr.constrained.scaling import choose_scales
 from adaptive_tr.linalg.arrays import Mask, Vector
 from adaptive_tr.problem.evaluation import Evaluator
 from adaptive_tr.problem.presolve import Presolve
 from adaptive_tr.problem.result import Result
 from adaptive_tr.problem.statement import Problem
+from adaptive_tr.settings.options import Options
+
+_USABLE = 1e-5  # a solve's relative error
 
 
 def binding_without_multiplier(problem: Problem, result: Result) -> tuple[Mask, Mask]:
@@ -38,7 +44,11 @@ class Sensitivity:
         evaluator = Evaluator(problem.functions)
         self.presolve = presolve = Presolve(problem, evaluator)
         point = evaluator.at(result.x)
-        self.form = form = Formulation(presolve, point, is_exact=False)
+        reduction, unit = (
+            Reduction(presolve, result.x),
+            Certificate(presolve, point, Options()).unit,
+        )
+        self.form = form = Formulation(reduction, choose_scales(reduction, point, unit, False))
         multipliers, bound_multipliers = presolve.reduce(
             result.multipliers, result.bound_multipliers
         )
@@ -66,7 +76,8 @@ class Sensitivity:
         jump[~self.system.held[: form.n]] = 0.0
         dual = -form.weight * form.units * gradient - self.hessian.dot(jump / form.units)
         primal = -form.row_weights * (rows + self.jacobian.dot(jump))[form.rows]
-        if not (solved := self.system.solve(np.concatenate([dual, np.zeros(form.m)]), primal)):
+        solved = self.system.solve(np.concatenate([dual, np.zeros(form.m)]), primal)
+        if not self.system.error <= _USABLE:
             raise ValueError(
                 "The active constraints are dependent, and this parameter makes them conflict."
             )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.linalg.arrays import largest
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.model import Trial
@@ -27,11 +28,11 @@ def minimise(
     """`hand_over` goes on from a point by a method that does not creep."""
     box, names, options = presolve.box, presolve.problem.names, monitor.options
     start = defined_start(given, box, box.is_defined, names, monitor.note)
+    certificate = Certificate(presolve, start, options)
     if method.source and options.stopping == "paper":
-        stopping: Stopping = PaperStopping(method.source.test, start, box, names)
+        stopping: Stopping = PaperStopping(certificate, method.source.test)
     else:
-        kind = Stopping if method.source else SecondOrderStopping
-        stopping = kind(options.tol, start, box, names)
+        stopping = (Stopping if method.source else SecondOrderStopping)(certificate)
     loop = TrustRegion(method, start, box, stopping)
     creep = Creep() if method == METHODS["auto"] and box.is_bounded else None
 

@@ -7,14 +7,12 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from adaptive_tr.hessian.base import finite_gradient
-from adaptive_tr.linalg.arrays import Vector, generic_vector, largest
+from adaptive_tr.certificate.conditions import Certificate
+from adaptive_tr.linalg.arrays import Vector, largest
 from adaptive_tr.methods import PaperTest
 from adaptive_tr.model import Trial
-from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Point
-from adaptive_tr.problem.result import Outcome, Status
-from adaptive_tr.problem.statement import Names
+from adaptive_tr.problem.result import Outcome
 from adaptive_tr.reporting import diagnosis
 from adaptive_tr.subproblem.steihaug import conjugate_gradients
 from adaptive_tr.unconstrained.saddles import ways_out
@@ -25,17 +23,19 @@ Escape = Callable[[Iterable[Step]], bool]
 # Steps in a row that improve neither the objective nor the gradient, after which we ask
 # whether rounding is the cause; at the last count we give up.
 _PATIENCE = (2, 8, 32, 128, 512)
-_ROUNDING = 1e-12  # a relative change in x that is put down to rounding
+_NUDGE = 2e-12  # of x
+_NO_ROWS = np.zeros(0)
 
 
 class Stopping:
-    """The first-order test that every method shares."""
+    """Decides when to ask for the certificate: by the first-order test that every method shares."""
 
-    def __init__(self, tol: float, start: Point, box: Box, names: Names) -> None:
-        self.tol, self.start, self.box, self.names = tol, start, box, names
+    def __init__(self, certificate: Certificate) -> None:
+        self.certificate, self.tol, self.start = certificate, certificate.tol, certificate.start
+        self.box = certificate.box
         self.steepest, self.flattest = 0.0, math.inf
         self.lowest, self.idle = math.inf, 0
-        self.runaway = diagnosis.Runaway(start, names)
+        self.runaway = diagnosis.Runaway(self.start, certificate.presolve)
 
     def check(self, steps: Steps, trial: Trial | None, escape: Escape) -> Outcome | None:
         """Judge `steps.point`. A `trial` that was not accepted means that no step is possible."""
@@ -43,17 +43,17 @@ class Stopping:
         if outcome := self.runaway.check(point):
             return outcome
         gradient = self.box.free_gradient(point)
-        self.note_progress(point.objective, slope := largest(gradient))
+        self.note_progress(point.objective, largest(gradient))
         stuck = (trial is not None and not trial.accepted) or self.idle >= _PATIENCE[-1]
-        if self.converged(steps, gradient):
-            message = "Optimal solution found"
-        elif (stuck or self.idle in _PATIENCE) and self.is_rounding(steps, gradient, stuck):
-            message = "Optimal solution found, as nearly as rounding allows"
-        else:
+        outcome = self.verdict(point) if self.converged(steps, gradient) else None
+        if not outcome and (stuck or self.idle in _PATIENCE):
+            outcome = self.certificate.grant(point, _NO_ROWS, self.tol, is_stuck=True)
+        if not outcome:
             return self.stall(point, gradient, trial) if stuck else None
-        if self.is_saddle(steps, escape):
-            return None
-        return Outcome(Status.OPTIMAL, f"{message}: the largest slope is {slope:.1e}.")
+        return None if self.is_saddle(steps, escape) else outcome
+
+    def verdict(self, point: Point) -> Outcome | None:
+        return self.certificate.grant(point, _NO_ROWS)
 
     def converged(self, steps: Steps, gradient: Vector) -> bool:
         # An objective in small units is held to a tolerance that is as much smaller.
@@ -72,11 +72,12 @@ class Stopping:
         if not self.idle:
             self.flattest = slope
         self.steepest, self.lowest = max(self.steepest, slope), min(self.lowest, objective)
+        self.certificate.observe(slope)
 
     def nudged(self, point: Point, gradient: Vector) -> Vector:
         """A little way downhill."""
         return self.box.project(
-            point.x - 2 * _ROUNDING * np.sign(gradient) * np.maximum(np.abs(point.x), self.tol)
+            point.x - _NUDGE * np.sign(gradient) * np.maximum(np.abs(point.x), self.tol)
         )
 
     def stall(self, point: Point, gradient: Vector, trial: Trial | None) -> Outcome:
@@ -85,32 +86,9 @@ class Stopping:
             if trial and trial.actual_decrease == -math.inf
             else point.evaluator.at(self.nudged(point, gradient))
         )
-        return self.runaway.check(point, is_stuck=True) or diagnosis.stall(
-            point, self.start, beyond, largest(gradient), self.names
+        return self.runaway.check(point, is_stuck=True) or self.runaway.stall(
+            point, beyond, largest(gradient)
         )
-
-    def is_rounding(self, steps: Steps, gradient: Vector, stuck: bool) -> bool:
-        """Whether rounding x would change the gradient by more than is left of it."""
-        point, box = steps.point, self.box
-        excess = np.abs(gradient) - self.tol * min(1.0, self.steepest)
-        if stuck:
-            # A bound that cannot be evaluated is approached, never reached.
-            gaps = np.abs(self.nudged(point, gradient) - point.x)
-            is_near = gaps < _ROUNDING * np.maximum(np.abs(point.x), self.tol)
-            excess[is_near & (gaps * np.abs(gradient) <= _ROUNDING * min(1.0, self.steepest))] = 0
-        # Over this distance a smooth gradient changes 10⁴ times as much, and a kink's does not.
-        reach = 1e4 * _ROUNDING * np.abs(point.x)
-        noise = np.zeros(point.x.size)
-        for seed in range(3):
-            if (excess <= noise).all():
-                break
-            probe = box.project(point.x + reach * generic_vector(point.x.size, seed))
-            if steps.source.is_exact:
-                change = steps.source.matrix.dot(probe - point.x)
-            else:
-                change = finite_gradient(point.evaluator.at(probe)) - finite_gradient(point)
-            noise = np.maximum(noise, 1e-4 * np.abs(change))
-        return bool((excess <= noise).all())
 
 
 class SecondOrderStopping(Stopping):
@@ -144,10 +122,16 @@ class SecondOrderStopping(Stopping):
 
 
 class PaperStopping(Stopping):
-    def __init__(self, test: PaperTest, start: Point, box: Box, names: Names) -> None:
-        super().__init__(0.0, start, box, names)
-        self.test = test
-        self.target = test.tolerance * (self.size(box.free_gradient(start)) if test.relative else 1)
+    """The user has asked for the paper's test in place of the certificate, rounding apart."""
+
+    def __init__(self, certificate: Certificate, test: PaperTest) -> None:
+        super().__init__(certificate)
+        self.test, self.tol = test, 0.0
+        first = self.size(self.box.free_gradient(self.start))
+        self.target = test.tolerance * (first if test.relative else 1)
+
+    def verdict(self, point: Point) -> Outcome | None:
+        return self.certificate.success(point)
 
     def size(self, gradient: Vector) -> float:
         return float(np.linalg.norm(gradient, self.test.order)) if gradient.size else 0.0

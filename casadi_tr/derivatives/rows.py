@@ -86,7 +86,7 @@ class Curvature:
     """The entries of Σ weight[row]·(the row's Hessian), with respect to z[:end]: one triangle."""
 
     def __init__(self, block: Block, end: int, second: Callable[[Any, Any], Any]) -> None:
-        rows, columns, self.kernels = [], [], []
+        rows, columns, self.kernels, self.is_constant = [], [], [], True
         for group in block.groups:
             symbols, places = _leaves(group, 0, end)
             if (
@@ -94,6 +94,7 @@ class Curvature:
                 or not (triangle := ca.triu(second(group.expression, symbols))).nnz()
             ):
                 continue
+            self.is_constant &= not ca.depends_on(triangle, symbols)
             i, j = (np.array(index) for index in triangle.sparsity().get_triplet())
             rows.append(places[i])
             columns.append(places[j])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Mask, Vector
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SMALL, Matrix
 from adaptive_tr.linalg.sparse import Pattern, Sparse
@@ -53,6 +53,17 @@ class SeparableFunctions(ModelFunctions):
 
     def hessian(self, x: Vector, weight: float, multipliers: Vector) -> Matrix:
         return self._assemble(self._exact, x, self._row_weights(x, weight, multipliers))
+
+    def objective_variables(self) -> Mask:
+        *stages, objective, _ = (
+            Sparse(block.pattern, np.ones(block.pattern.rows.size)) for block in self._jacobians
+        )
+        return pull_back(objective.transposed_dot(np.ones(1)), stages)[: self.size] > 0
+
+    def has_constant_hessian(self) -> bool:
+        parts = self._exact[0]
+        is_chain_linear = not any(part.kernels for part in parts[:-2])
+        return is_chain_linear and all(part.is_constant for part in parts)
 
     def gauss_newton(self, x: Vector) -> Matrix | None:
         return self._gauss_newton and self._assemble(self._gauss_newton, x, [np.ones(1)])

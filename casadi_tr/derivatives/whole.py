@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Mask, Vector
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SMALL, DenseMatrix, Matrix, SparseMatrix
@@ -68,6 +68,12 @@ class WholeFunctions(ModelFunctions):
     def derivatives(self, x: Vector) -> tuple[Vector, Vector]:
         gradient, jacobian = self._derivatives[0](x, self.parameters)
         return gradient, jacobian
+
+    def objective_variables(self) -> Mask:
+        return self._objective_variables
+
+    def has_constant_hessian(self) -> bool:
+        return self._has_constant_hessian
 
     def has_hessian(self) -> bool:
         return self._hessian is not None
@@ -195,6 +201,16 @@ class WholeFunctions(ModelFunctions):
         if counts.max(initial=0) > 4 * counts.sum() / max(self.size, 1):
             return ca.jacobian(gradient, self.x, {"symmetric": True})
         return ca.jacobian(gradient, self.x, {"allow_reverse": False})
+
+    @built_on_demand
+    def _objective_variables(self) -> Mask:
+        return np.array(ca.which_depends(self.f, self.x, 1, False), bool)
+
+    @built_on_demand
+    def _has_constant_hessian(self) -> bool:
+        if self._user_hessian is not None or not self._hessian or not self._hessian[1]:
+            return False
+        return not any(self._hessian[0].function.which_depends("i0", ["o0"], 1, False))
 
     @built_on_demand
     def _residuals(self) -> Buffered | None:

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from adaptive_tr.problem.evaluation import Evaluator
-from adaptive_tr.problem.statement import Names
+from adaptive_tr.problem.presolve import Presolve
+from adaptive_tr.problem.statement import Problem
 from adaptive_tr.reporting import diagnosis
 from casadi_tr.derivatives import from_expressions
 from tests.helpers import INF, rosenbrock
@@ -125,10 +126,11 @@ def test_an_objective_without_a_floor_is_unbounded(solve, define, x0, lower):
 
 def test_an_unbounded_objective_names_its_own_variable_first():
     x = ca.SX.sym("x", 8)
-    point = Evaluator(from_expressions(x, ca.SX(0, 1), -x[6], x[6] ** 2 - x[7])).at(
-        np.array([4.6e18] * 6 + [2.2e9, 0.5])
-    )
-    message = diagnosis.unbounded(point, point.x, Names()).message
+    functions, free = from_expressions(x, ca.SX(0, 1), -x[6], ca.SX(0, 1)), np.full(8, INF)
+    evaluator = Evaluator(functions)
+    presolve = Presolve(Problem(functions, np.zeros(8), -free, free), evaluator)
+    point = evaluator.at(np.array([4.6e18] * 6 + [2.2e9, 0.5]))
+    message = diagnosis.Runaway(evaluator.at(np.zeros(8)), presolve).check(point, True).message
     assert "away: x[6] = 2.2e+09, x[0] = 4.6e+18" in message and "and 2 more" in message
 
 

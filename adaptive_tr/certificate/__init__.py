@@ -1,0 +1,1 @@
+"""What "optimal" means: the conditions that every answer must meet, and the second opinion."""

@@ -1,0 +1,168 @@
+"""The one test for "feasible" and for "optimal", in the user's own units.
+
+docs/outcomes.md has the reasons.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptive_tr.linalg.arrays import Vector, clip, generic_vector, largest
+from adaptive_tr.problem.evaluation import Point
+from adaptive_tr.problem.presolve import Presolve
+from adaptive_tr.problem.result import Outcome, Status
+from adaptive_tr.settings.options import Options
+
+VANISHED = 1e-13  # a slope that is only the rounding of a start at zero
+_ROUNDING = 2e-15  # of a sum's terms: ten units in the last place
+_LAST_DIGITS = 1e-12  # a relative change in x that is put down to rounding
+_PROBE = 1e-8  # a relative change in x over which a smooth function is linear, and a kink is not
+_PROBES = 3
+_RUNAWAY = 1e8  # times the objective's slope; larger multipliers excuse no more rounding
+_SHARE = 0.01  # of a tolerance, for errors that add up over the variables or enter by their root
+_LEAST_VARIATION = 1e-8
+
+
+class Errors(NamedTuple):
+    worst: float  # as a multiple of what is allowed
+    allowed_gap: float  # the largest product of a multiplier and a distance from its bound
+
+
+class Certificate:
+    def __init__(
+        self,
+        presolve: Presolve,
+        start: Point,
+        options: Options,
+        has_hessian: bool = False,
+        given: Point | None = None,
+    ) -> None:
+        """The user's start is `given`; a move off its bounds says nothing of the model's units."""
+        given = given if given and given.has_values else start
+        self.first_objectives = start.objective, given.objective
+        problem, self.rows, self.violations = presolve.problem, presolve.rows, presolve.violations
+        self.presolve = presolve
+        self.box, self.row_box, self.start = presolve.box, presolve.row_box, start
+        self.tol, self.most_violation = options.tol, options.constr_viol_tol
+        self.is_free = self.box.lower < self.box.upper
+        self.steepest = self.bend = 0.0
+        self.largest_unit = float(np.fmin(1.0, 1 / problem.objective_scale))
+        self.observe(largest(np.nan_to_num(self.box.free_gradient(start), posinf=0, neginf=0)))
+        # A start near the objective's minimiser is no sign of small units.
+        if has_hessian and self.steepest < 1:
+            bends = np.abs(start.hessian.diagonal()) * self.is_free
+            self.observe(largest(bends * np.maximum(1.0, np.abs(start.x))))
+            self.bend = largest(bends * given.x**2)
+        self.row_units = (
+            self._row_units(problem.constraint_scales) if self.rows.size else np.zeros(0)
+        )
+
+    def observe(self, slope: float) -> None:
+        self.steepest = max(self.steepest, slope)
+
+    @property
+    def unit(self) -> float:
+        """What counts as a slope of 1: less, for an objective in small units."""
+        return min(self.largest_unit, self.steepest or 1.0)
+
+    def grant(
+        self,
+        point: Point,
+        multipliers: Vector,
+        tol: float | None = None,
+        is_stuck: bool = False,
+    ) -> Outcome | None:
+        """The verdict "optimal", or None. Only a method that `is_stuck` may plead rounding."""
+        tol = self.tol if tol is None else tol
+        if not self.errors(point, multipliers, tol, is_stuck).worst <= 1:
+            return None
+        return self.success(point, is_stuck)
+
+    def success(self, point: Point, is_stuck: bool = False) -> Outcome:
+        qualifier = ", as nearly as rounding allows" if is_stuck else ""
+        figure = (
+            f"violation is {largest(self.violations(point)):.1e}"
+            if self.rows.size
+            else f"slope is {largest(self.box.free_gradient(point)):.1e}"
+        )
+        return Outcome(Status.OPTIMAL, f"Optimal solution found{qualifier}: the largest {figure}.")
+
+    def is_feasible(self, point: Point) -> bool:
+        return not self.rows.size or largest(self.excesses(point)) <= 1
+
+    def excesses(self, point: Point) -> Vector:
+        """Each row's violation, as a multiple of what is allowed."""
+        return np.abs(self.violations(point)) / self._allowed_violations(point)
+
+    def errors(
+        self, point: Point, multipliers: Vector, tol: float | None = None, is_stuck: bool = False
+    ) -> Errors:
+        tol = self.tol if tol is None else tol
+        x, unit, slopes = point.x, self.unit, np.abs(self.box.free_gradient(point))
+        pressure = point.pressure(self.rows, multipliers)
+        forces, pull = np.zeros(x.size), unit
+        if self.rows.size:
+            forces = abs(point.jacobian).transposed_dot(
+                point.spread(self.rows, np.abs(multipliers))
+            )
+            forces = np.where(self.is_free & np.isfinite(forces), forces, 0.0)
+            pull = max(unit, largest(np.nan_to_num(pressure + point.gradient)[self.is_free]))
+        # How much the objective varies, whatever constant is added to it.
+        work = largest((slopes + forces) * x)
+        change = min(abs(first - point.objective) for first in self.first_objectives)
+        variation = max(change, work, self.bend) or unit
+        variation = max(variation, _LEAST_VARIATION * unit)
+        # A slope is small beside the terms that balance it; and on a large variable, or where the
+        # objective varies little, only if a relative change would gain little too.
+        small = np.fmin(tol * unit, math.sqrt(tol) * min(unit, _SHARE * variation) / np.abs(x))
+        if self.rows.size:
+            small = np.maximum(small, tol * np.minimum(forces, pull / _SHARE))
+            small += 10 * _ROUNDING * np.minimum(forces, _RUNAWAY * max(unit, largest(slopes)))
+        size = max(min(unit, variation / _SHARE), min(pull, abs(point.objective)))
+        allowed_gap = _SHARE * tol * size
+        gaps = self.box.room(x, pressure) - 10 * np.spacing(np.abs(x))
+        is_held = (gaps <= 0) & ~np.isnan(pressure) | ~self.is_free
+        imbalance = np.where(is_held, 0.0, np.abs(pressure))
+        if is_stuck:
+            small += self._gradient_noise(point, multipliers)
+        errors = np.fmin(imbalance / small, imbalance * gaps / allowed_gap)[imbalance != 0]
+        if self.rows.size:
+            allowed = self._allowed_violations(point)
+            gaps = self.row_box.room(point.constraints[self.rows], multipliers) - allowed
+            slack = (np.abs(multipliers) * np.maximum(gaps, 0.0))[multipliers != 0] / allowed_gap
+            errors = np.concatenate([errors, slack, self.violations(point) / allowed])
+        return Errors(largest(errors) if point.has_values else math.inf, allowed_gap)
+
+    def _row_units(self, scales: Vector | None) -> Vector:
+        """1, or less for a row in small units: one whose slope and distance are both small."""
+        values, box = self.start.constraints[self.rows], self.row_box
+        distances = np.minimum(np.abs(values - box.lower), np.abs(values - box.upper))
+        sizes = np.fmax(self.start.jacobian.row_sizes()[self.rows], distances)
+        units = np.where(sizes > VANISHED, np.minimum(1.0, sizes), 1.0)
+        return units if scales is None else np.fmin(units, 1 / scales[self.rows])
+
+    def _allowed_violations(self, point: Point) -> Vector:
+        values, violations = np.abs(point.constraints[self.rows]), np.abs(self.violations(point))
+        terms = point.term_sizes[self.rows] + values
+        allowed = clip(self.tol * terms, self.tol * self.row_units, np.inf)
+        allowed, rounding = np.minimum(allowed, self.most_violation), _ROUNDING * terms
+        if ((violations > allowed) & (violations <= rounding)).any():
+            # Near a singularity, such as a log mean's 0/0, the slopes promise far too much.
+            changes = [probe.constraints - point.constraints for probe in self._probes(point)]
+            measured = np.fmax.reduce(np.abs(changes))[self.rows] / _PROBE
+            rounding = np.minimum(rounding, _ROUNDING * (measured / _SHARE + values))
+        return np.fmax(allowed, rounding)
+
+    def _gradient_noise(self, point: Point, multipliers: Vector) -> Vector:
+        """Measured, since far out a Hessian says nothing of even the nearest other number."""
+        here = point.pressure(self.rows, multipliers)
+        changes = [probe.pressure(self.rows, multipliers) - here for probe in self._probes(point)]
+        noise = np.nan_to_num(np.abs(changes), posinf=0.0).max(axis=0)
+        return np.asarray(noise * (_LAST_DIGITS / _PROBE))
+
+    def _probes(self, point: Point) -> list[Point]:
+        shifts = (_PROBE * point.x * generic_vector(point.x.size, seed) for seed in range(_PROBES))
+        return [point.evaluator.at(self.box.project(point.x + shift)) for shift in shifts]

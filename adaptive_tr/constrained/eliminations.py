@@ -1,0 +1,227 @@
+"""Removes linear rows, each with a way back to its multiplier (Andersen and Andersen 1995)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csgraph
+
+from adaptive_tr.linalg import lu
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, generic_vector, sum_by
+from adaptive_tr.linalg.sparse import Pattern, Sparse
+from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.presolve import Presolve
+from adaptive_tr.problem.statement import uncrossed
+
+_ROUNDING = 1e-14  # of a row's terms
+
+
+class Conflict(Exception):
+    """The linear rows and the bounds admit no point."""
+
+
+class LinearSystem:
+    """Each of `undo`, in reverse, sets some rows' multipliers from the pressure on the variables,
+    −∇f − Jᵀ·multipliers, and takes their share from it."""
+
+    def __init__(self, presolve: Presolve, box: Box) -> None:
+        problem, linear = presolve.problem, presolve.linear
+        self.lower, self.upper = box.lower.copy(), box.upper.copy()
+        self.row_lower = problem.constraint_lower.copy()
+        self.row_upper = problem.constraint_upper.copy()
+        self.is_kept, self.source = presolve.is_general.copy(), np.arange(box.lower.size)
+        self.count, self.size = self.is_kept.size, self.source.size
+        self.is_linear, self.offsets = np.zeros(self.count, bool), np.zeros(self.count)
+        self.is_linear[linear.rows], self.offsets[linear.rows] = True, linear.offsets
+        rows, cols = linear.rows[linear.matrix.pattern.rows], linear.matrix.pattern.cols
+        self.is_linear &= np.isfinite(self.offsets + sum_by(rows, linear.matrix.values, self.count))
+        is_entry = (self.is_kept & self.is_linear)[rows] & (linear.matrix.values != 0)
+        self.rows, self.cols = rows[is_entry], cols[is_entry]
+        self.values, self.whole = linear.matrix.values[is_entry], problem.functions.jacobian_pattern
+        self.in_objective = problem.functions.objective_variables()
+        self.undo: list[Callable[[Vector, Vector], None]] = []
+        self.unmerged: tuple[Index, Index, Vector] | None = None
+
+    def merge_chains(self) -> None:
+        """Variables that rows such as x = y tie together become one."""
+        rows, cols, values, low, high = self._free_part()
+        is_tie = (np.bincount(rows, minlength=self.count) == 2) & (low == 0) & (high == 0)
+        is_tie &= sum_by(rows, values, self.count) == 0
+        if not is_tie.any():
+            return
+        ties, ends = rows[is_tie[rows]][::2], cols[is_tie[rows]].reshape(-1, 2).T
+        _, distinct = np.unique(ends.min(axis=0) * self.size + ends.max(axis=0), return_index=True)
+        edges = (ties[distinct] + 1.0, tuple(np.sort(ends[:, distinct], axis=0)))
+        forest = csgraph.minimum_spanning_tree(scipy.sparse.csr_matrix(edges, (self.size,) * 2))
+        groups = csgraph.connected_components(forest, directed=False)[1]
+        # The start of the one that nonlinear terms use most is the one that the user meant.
+        uses = sum_by(self.whole.cols, 1.0 * ~self.is_linear[self.whole.rows], self.size)
+        self.source = source = _best_of(groups, uses + self.in_objective)
+        owners = _best_of(groups, self.lower), _best_of(groups, -self.upper)
+        is_root = source == np.arange(self.size)
+        self.lower, self.upper = (
+            np.where(is_root, end, 0.0)
+            for end in self._uncrossed(self.lower[owners[0]], self.upper[owners[1]])
+        )
+        self.is_kept[ties] = False
+        tree = np.sort(forest.data.astype(np.int64) - 1)
+        is_edge = np.isin(rows, tree) & ~is_root[cols]
+        places = np.cumsum(~is_root)[cols[is_edge]] - 1, np.searchsorted(tree, rows[is_edge])
+        pattern = Pattern((tree.size, tree.size), *places)
+        flows = lu.inverse(Sparse(pattern, pattern.assemble(values[is_edge])))
+        assert flows, "a tree's incidence matrix is regular"
+
+        def undo(multipliers: Vector, pressure: Vector) -> None:
+            # A group's pressure rests on the member whose bound it meets; the ties carry it there.
+            total = sum_by(source, pressure, source.size)[is_root]
+            pressure[np.where(total < 0, owners[0][is_root], owners[1][is_root])] -= total
+            multipliers[tree] = flows(pressure[~is_root])
+
+        self.undo.append(undo)
+        # The ties' own entries go, and those of a group add up.
+        kept = self.is_kept[self.rows]
+        self.unmerged = self.rows[kept], self.cols[kept], self.values[kept]
+        merged = Pattern((self.count, self.size), self.rows[kept], source[self.cols[kept]])
+        is_entry = (values := merged.assemble(self.values[kept])) != 0
+        self.rows, self.cols, self.values = (
+            merged.rows[is_entry],
+            merged.cols[is_entry],
+            values[is_entry],
+        )
+
+    def absorb_decided_rows(self) -> bool:
+        """Rows that hold whatever the variables are, bound one, or force all theirs onto bounds."""
+        rows, cols, values, low, high = self._free_part()
+        ends = np.array([values * self.lower[cols], values * self.upper[cols]])
+        least, most = (
+            sum_by(rows, end, self.count) for end in (ends.min(axis=0), ends.max(axis=0))
+        )
+        counts, is_open = np.bincount(rows, minlength=self.count), self.is_kept & self.is_linear
+        terms = np.abs(self.offsets) + sum_by(self.rows, np.abs(self._fixed_terms()), self.count)
+        excess = np.array([least - high, low - most])
+        slack = _ROUNDING * (terms + np.nan_to_num(np.abs([least, most]), posinf=0.0))
+        if (excess > slack)[:, is_open].any():
+            raise Conflict
+        # +1 where the row's upper bound leaves only its least value; −1 the other way round.
+        forced = np.where(excess[0] >= -slack[0], 1.0, -1.0 * (excess[1] >= -slack[1]))
+        is_forcing = is_open & (forced != 0) & (counts > 1)
+        is_single = is_open & (counts == 1)
+        is_idle = is_open & ((counts == 0) | (least >= low) & (most <= high))
+        if is_forcing.any():
+            chosen = is_forcing[rows]
+            self._force(rows[chosen], cols[chosen], values[chosen], forced)
+        elif is_single.any():
+            chosen = is_single[rows]
+            self._bound(rows[chosen], cols[chosen], values[chosen], low, high)
+        if is_idle.any():
+            self.is_kept &= ~is_idle
+            self.undo.append(lambda multipliers, pressure: None)
+        return bool(is_forcing.any() or is_single.any())
+
+    def merge_duplicates(self) -> None:
+        """Of rows that are multiples of each other, one stays, with the tightest bounds."""
+        rows, cols, values, low, high = self._free_part()
+        heads = np.flatnonzero(np.diff(rows, prepend=-1))
+        members, lengths = rows[heads], np.diff(heads, append=rows.size)
+        leads = values[heads]
+        ratios = values / np.repeat(leads, lengths)
+        prints = sum_by(rows, ratios * generic_vector(self.size)[cols], self.count)[members]
+        _, first, groups = np.unique(prints, return_index=True, return_inverse=True)
+        if first.size == members.size:
+            return
+        # Equal fingerprints are only a hint, so compare each entry with its twin.
+        twins = np.arange(rows.size) + np.repeat(heads[first[groups]] - heads, lengths)
+        twins = np.minimum(twins, rows.size - 1)
+        differs = sum_by(
+            rows, 1.0 * ((cols != cols[twins]) | (ratios != ratios[twins])), self.count
+        )
+        is_alone = (differs[members] > 0) | (lengths != lengths[first[groups]])
+        groups = np.where(is_alone, first.size + np.arange(members.size), groups)
+        ends = np.sort([low[members] / leads, high[members] / leads], axis=0)
+        owners = _best_of(groups, ends[0]), _best_of(groups, -ends[1])
+        # The largest multiple stays, since it is the hardest to hold to a tolerance.
+        stays = _best_of(groups, np.abs(leads)) == np.arange(members.size)
+        self.is_kept[members[~stays]] = False
+        stays &= np.bincount(groups)[groups] > 1
+        kept, lead, owners = members[stays], leads[stays], (owners[0][stays], owners[1][stays])
+        tightest = np.array(self._uncrossed(ends[0, owners[0]], ends[1, owners[1]])) * lead
+        self.row_lower[kept], self.row_upper[kept] = (
+            np.sort(tightest, axis=0) + self._constants()[kept]
+        )
+
+        def undo(multipliers: Vector, pressure: Vector) -> None:
+            force, change = multipliers[kept] * lead, np.zeros(multipliers.size)
+            owner = np.where(force < 0, *owners)
+            change[kept] = -multipliers[kept]
+            change[members[owner]] += force / leads[owner]
+            self._add(change, multipliers, pressure)
+
+        self.undo.append(undo)
+
+    def _force(self, rows: Index, cols: Index, values: Vector, sides: Vector) -> None:
+        targets = np.where(values * sides[rows] > 0, self.lower[cols], self.upper[cols])
+        self.lower[cols] = self.upper[cols] = targets
+        if (self.lower[cols] != targets).any():
+            raise Conflict
+        self.is_kept[rows] = False
+
+        def undo(multipliers: Vector, pressure: Vector) -> None:
+            # The least multiplier that presses each of the row's variables against its bound.
+            least = np.zeros(multipliers.size)
+            np.fmax.at(least, rows, sides[rows] * self._merged(pressure)[cols] / values)
+            self._add(least * sides, multipliers, pressure)
+
+        self.undo.append(undo)
+
+    def _bound(self, rows: Index, cols: Index, values: Vector, low: Vector, high: Vector) -> None:
+        ends = np.sort([low[rows] / values, high[rows] / values], axis=0)
+        decides = []
+        for bounds, end, sign in ((self.lower, ends[0], 1), (self.upper, ends[1], -1)):
+            is_best = _best_of(cols, sign * end) == np.arange(rows.size)
+            decides.append(is_tighter := is_best & (sign * end > sign * bounds[cols]))
+            bounds[cols[is_tighter]] = end[is_tighter]
+        self.lower, self.upper = self._uncrossed(self.lower, self.upper)
+        self.is_kept[rows] = False
+
+        def undo(multipliers: Vector, pressure: Vector) -> None:
+            force, change = self._merged(pressure)[cols], np.zeros(multipliers.size)
+            change[rows] = np.where(np.where(force < 0, *decides), force / values, 0.0)
+            self._add(change, multipliers, pressure)
+
+        self.undo.append(undo)
+
+    def _add(self, change: Vector, multipliers: Vector, pressure: Vector) -> None:
+        rows, cols, values = self.unmerged or (self.rows, self.cols, self.values)
+        multipliers += change
+        pressure -= sum_by(cols, values * change[rows], self.size)
+
+    def _merged(self, pressure: Vector) -> Vector:
+        return sum_by(self.source, pressure, self.size)
+
+    def _free_part(self) -> tuple[Index, Index, Vector, Vector, Vector]:
+        """The kept rows' entries for variables that are not fixed, and the bounds on their sum."""
+        is_free: Mask = self.is_kept[self.rows] & (self.lower < self.upper)[self.cols]
+        constants = self._constants()
+        low, high = self.row_lower - constants, self.row_upper - constants
+        return self.rows[is_free], self.cols[is_free], self.values[is_free], low, high
+
+    def _constants(self) -> Vector:
+        return self.offsets + sum_by(self.rows, self._fixed_terms(), self.count)
+
+    def _fixed_terms(self) -> Vector:
+        return self.values * np.where(self.lower == self.upper, self.lower, 0.0)[self.cols]
+
+    @staticmethod
+    def _uncrossed(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+        lower, upper = uncrossed(lower, upper)
+        if (lower > upper).any():
+            raise Conflict
+        return lower, upper
+
+
+def _best_of(groups: Index, scores: Vector) -> Index:
+    """For each item, the first of its group with the highest score."""
+    order = np.lexsort((-scores, groups))
+    return order[np.searchsorted(groups[order], groups)]

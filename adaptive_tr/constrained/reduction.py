@@ -1,0 +1,73 @@
+"""The second presolve, for the constrained method: what the linear rows already decide.
+
+Variables keep their places. One that is decided, unused or merged into another is fixed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from adaptive_tr.constrained import eliminations
+from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.evaluation import Point
+from adaptive_tr.problem.presolve import Presolve
+
+_MOST_PASSES = 20  # each decides what the last has made decidable; few models need over five
+
+
+class Reduction:
+    """x = y[source], for y in `box`, with the constraints `rows` in `row_box`."""
+
+    def __init__(self, presolve: Presolve, x: Vector) -> None:
+        """With nothing removed but the unused variables, which stay at `x`."""
+        self.presolve, self.rows, self.row_box = presolve, presolve.rows, presolve.row_box
+        self.source, self.is_merged = np.arange(x.size), False
+        self.undo: list[Callable[[Vector, Vector], None]] = []
+        functions = presolve.problem.functions
+        is_used, pattern = functions.objective_variables().copy(), functions.jacobian_pattern
+        self.has_objective = bool(is_used[presolve.box.lower < presolve.box.upper].any())
+        is_used[pattern.cols[presolve.is_general[pattern.rows]]] = True
+        self.box = Box(
+            *(np.where(is_used, end, x) for end in (presolve.box.lower, presolve.box.upper))
+        )
+
+    @classmethod
+    def thorough(cls, presolve: Presolve, x: Vector) -> Reduction | None:
+        """None if the linear rows conflict. They are then all kept, to be named in the end."""
+        reduction = cls(presolve, x)
+        if not presolve.is_general[presolve.linear.rows].any():
+            return reduction
+        system = eliminations.LinearSystem(presolve, reduction.box)
+        try:
+            system.merge_chains()
+            for _ in range(_MOST_PASSES):
+                if not system.absorb_decided_rows():
+                    break
+            system.merge_duplicates()
+        except eliminations.Conflict:
+            return None
+        reduction.rows = rows = np.flatnonzero(system.is_kept)
+        reduction.row_box = Box(system.row_lower[rows], system.row_upper[rows])
+        reduction.box, reduction.source = Box(system.lower, system.upper), system.source
+        reduction.is_merged = bool((system.source != np.arange(x.size)).any())
+        reduction.undo = system.undo
+        return reduction
+
+    def expand(self, reduced: Vector) -> Vector:
+        inside = self.box.project(reduced)
+        return inside[self.source] if self.is_merged else inside
+
+    def restore(self, point: Point, multipliers: Vector) -> Vector:
+        """The multipliers of `rows`, as those of the presolve's rows."""
+        if not self.undo:
+            return multipliers
+        every, pressure = (
+            point.spread(self.rows, multipliers),
+            point.pressure(self.rows, multipliers),
+        )
+        for step in reversed(self.undo):
+            step(every, pressure)
+        return every[self.presolve.rows]
