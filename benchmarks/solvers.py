@@ -76,7 +76,8 @@ def run_pyomo(name: str, model: Any, options: Mapping[str, Any], duals: bool = T
     if duals:
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     solver = pyo.SolverFactory("pounce" if name == "pounce" else "adaptive_tr")
-    solver.version()  # loads the solver's libraries, which is no part of the wait for one model
+    variables = list(model.component_data_objects(pyo.Var))
+    start = [variable.value for variable in variables]
     started, used = time.perf_counter(), processor_seconds()
     results = solver.solve(model, options=options if name == "pyomo" else {})
     run: Run = {
@@ -86,14 +87,15 @@ def run_pyomo(name: str, model: Any, options: Mapping[str, Any], duals: bool = T
     }
     run |= _from_stats(solver.stats()) if name == "pyomo" else {}
     sense = 1 if model.f.sense == pyo.minimize else -1
-    run["x"] = np.array(
-        [variable.value for variable in model.component_data_objects(pyo.Var)], float
-    )
+    run["x"] = np.array([variable.value for variable in variables], float)
     run["objective"] = sense * pyo.value(model.f)
     if duals:
         run["lam_g"] = np.zeros(len(model.c.index_set()))
         for row, constraint in model.c.items():
             run["lam_g"][row] = -sense * model.dual.get(constraint, 0.0)
+        model.del_component("dual")
+    for variable, value in zip(variables, start, strict=True):
+        variable.set_value(value, skip_validation=True)
     return run
 
 

@@ -43,6 +43,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--seconds", type=float, default=60, help="for each run")
     add("--perturb", type=int, metavar="SEED", help="move each start by 1 %%")
     add("--part", choices=["tuning", "held-out"], help="held out is a seeded third of each family")
+    add("--repeats", type=int, default=1, help="each with a new solver; the fastest counts")
     add("--jobs", type=int, default=1)
     return parser.parse_args()
 
@@ -54,9 +55,9 @@ def name_of(path: Path) -> str:
 def _run(solver: str, job: Callable[[], Run], settings: argparse.Namespace) -> Run:
     def warm() -> Run:
         warm_up(solver)
-        return job()
+        return min((job() for _ in range(settings.repeats)), key=lambda run: run["processor"])
 
-    return isolated(warm, settings.seconds)
+    return isolated(warm, settings.repeats * settings.seconds)
 
 
 def nl_rows(

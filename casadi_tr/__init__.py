@@ -1,8 +1,26 @@
 """Adaptive trust-region solvers for CasADi."""
 
-from casadi_tr import problems
-from casadi_tr.opti import install
-from casadi_tr.solver import nlpsol
-from casadi_tr.studies import compare, multistart, sweep
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from casadi_tr import problems
+    from casadi_tr.opti import install
+    from casadi_tr.solver import nlpsol
+    from casadi_tr.studies import compare, multistart, sweep
 
 __all__ = ["compare", "install", "multistart", "nlpsol", "problems", "sweep"]
+
+_HOMES = {"install": "opti", "nlpsol": "solver", "problems": "problems"}
+
+
+def __getattr__(name: str) -> Any:
+    """Each name loads its own libraries, on first use."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = import_module(f"casadi_tr.{_HOMES.get(name, 'studies')}")
+    return globals().setdefault(name, module if name == "problems" else getattr(module, name))
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -28,7 +28,8 @@ def read_batch(arguments: Mapping[str, Any], shapes: Mapping[str, Any]) -> list[
     for name in arguments.keys() - DEFAULTS.keys():
         raise ValueError(f"Unknown argument {name!r}; did you mean {nearest(name, DEFAULTS)!r}?")
     blocks = {name: _blocks(name, arguments.get(name), shape) for name, shape in shapes.items()}
-    count = max(map(len, blocks.values()))
+    if (count := max(map(len, blocks.values()))) == 1:
+        return [{name: given[0] for name, given in blocks.items()}]
     for name in (name for name, given in blocks.items() if count % len(given)):
         raise ValueError(
             f"Argument {name} has columns for {len(blocks[name])} solves, but another for {count}."
@@ -45,9 +46,11 @@ def read_one(arguments: Mapping[str, Any], shapes: Mapping[str, Any]) -> dict[st
 
 def _blocks(name: str, given: Any, shape: Any) -> list[Vector]:
     size = shape.nnz()
-    if given is None:
-        return [np.full(size, DEFAULTS[name])]
+    if given is None or type(given) in (int, float):
+        return [np.zeros(size) + (DEFAULTS[name] if given is None else given)]
     array = _array(name, getattr(given, "cat", given))
+    if array.shape == (size,):
+        return [array]
     if array.size <= 1:  # to CasADi an empty matrix is zero, even as a bound
         return [np.full(size, array.item() if array.size else 0.0)]
     rows, columns = shape.shape

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.linalg.arrays import Vector, any_of, indices
 from adaptive_tr.problem.statement import Names, Original, Problem, listing
 from casadi_tr.arguments import DEFAULTS
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_expressions
+from casadi_tr.derivatives.compiled import Buffered
 
 OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
 INFINITE_BOUND = 1e19  # as for Ipopt, a bound this large is no bound
+_SCALAR = ca.Sparsity.scalar()
 
 
 class Nlp:
@@ -31,16 +34,29 @@ class Nlp:
         self.x_shape, self.p_shape, self.g_shape = x.sparsity(), p.sparsity(), g.sparsity()
         self.input_shapes = dict(zip(DEFAULTS, map(self._shape, "xpxxggxg"), strict=True))
         self.output_shapes = dict(zip(OUTPUTS, map(self._shape, "xfgxgp"), strict=True))
-        self.columns = (*_symbol_columns(self.oracle, x, p, f, g), hessian)
+        is_flat = all(
+            shape.is_column() and shape.is_dense() for shape in self.output_shapes.values()
+        )
+        flat = (x, p, f, g) if is_flat else _symbol_columns(self.oracle, x, p, f, g)
+        self.columns = (*flat, hessian, self.oracle if is_flat else None)
+        self._ends = list(accumulate((s.nnz() for s in self.output_shapes.values()), initial=0))
+        self._is_flat = is_flat
         if hessian is not None:
             _check_hessian(hessian, self.x_shape, self.p_shape, self.g_shape)
         self.names = Names()
         self._idle: list[ModelFunctions] = []
 
     def _shape(self, letter: str) -> Any:
-        return {"x": self.x_shape, "p": self.p_shape, "g": self.g_shape}.get(
-            letter, ca.Sparsity.scalar()
+        return {"x": self.x_shape, "p": self.p_shape, "g": self.g_shape, "f": _SCALAR}[letter]
+
+    def matrices(self, outputs: Mapping[str, Vector]) -> dict[str, Any]:
+        """Converted together, since the cost is by the call."""
+        parts = ca.vertsplit(
+            ca.vec(np.concatenate([outputs[name] for name in OUTPUTS])), self._ends
         )
+        if not self._is_flat:
+            parts = list(map(ca.DM, self.output_shapes.values(), parts))
+        return dict(zip(OUTPUTS, parts, strict=True))
 
     @contextmanager
     def functions(self) -> Iterator[ModelFunctions]:
@@ -57,7 +73,7 @@ class Nlp:
 
     def problem(self, functions: ModelFunctions, inputs: Mapping[str, Vector]) -> Problem:
         parameters = functions.parameters = inputs["p"]
-        if (bad := np.flatnonzero(np.isnan(parameters))).size:
+        if (bad := indices(np.isnan(parameters))).size:
             raise ValueError(
                 f"A parameter is NaN: {listing(bad, self.names.parameter)}. Give it a value."
             )
@@ -65,22 +81,22 @@ class Nlp:
             without_huge(inputs[name]) for name in ("lbx", "ubx", "lbg", "ubg")
         )
         problem = Problem(functions, inputs["x0"], lower, upper, low, high, self.names)
-        problem.original = _Oracle(self.oracle, parameters)
-        if inputs["lam_g0"].any() or inputs["lam_x0"].any():
+        problem.original = _Oracle(self.oracle, functions.workspace, parameters)
+        if any_of(inputs["lam_g0"]) or any_of(inputs["lam_x0"]):
             problem.multipliers, problem.bound_multipliers = inputs["lam_g0"], inputs["lam_x0"]
         return problem
 
 
 class _Oracle(Original):
-    """The user's graph, called the way that the user would call it."""
+    """The user's graph, in CasADi's own machine."""
 
-    def __init__(self, oracle: Any, parameters: Vector) -> None:
-        self.oracle, self.parameters = oracle, parameters
+    def __init__(self, oracle: Any, workspace: dict[str, Any], parameters: Vector) -> None:
+        if "oracle" not in workspace:
+            workspace["oracle"] = Buffered(oracle)
+        self.oracle, self.parameters = workspace["oracle"], parameters
 
     def values(self, x: Vector) -> Vector:
-        shapes = map(self.oracle.sparsity_in, range(2))
-        objective, constraints = self.oracle.call(list(map(matrix, shapes, (x, self.parameters))))
-        return np.array(objective.nonzeros() + constraints.nonzeros())
+        return np.concatenate(self.oracle(x, self.parameters))
 
 
 def matrix(shape: Any, values: Vector) -> Any:
@@ -88,7 +104,9 @@ def matrix(shape: Any, values: Vector) -> Any:
 
 
 def without_huge(bounds: Vector) -> Vector:
-    return np.where(np.abs(bounds) >= INFINITE_BOUND, np.copysign(np.inf, bounds), bounds)
+    bounds, is_huge = bounds.copy(), abs(bounds) >= INFINITE_BOUND
+    bounds[is_huge] *= np.inf
+    return bounds
 
 
 def _expressions(nlp: Any) -> tuple[Any, Any, Any, Any]:
@@ -112,15 +130,18 @@ def _expressions(nlp: Any) -> tuple[Any, Any, Any, Any]:
     kind: Any = type(parts.get("x"))
     if kind not in (ca.SX, ca.MX):
         raise ValueError("The nlp needs an entry 'x' with the variables, as SX or MX symbols.")
-    converted = {"p": kind(0, 1), "f": kind(0), "g": kind(0, 1)}
+    converted: dict[str, Any] = {}
     for key, part in parts.items():
         try:
-            part = kind(ca.vcat(part) if isinstance(part, (list, tuple)) else part)
+            if type(part) is not kind:
+                part = kind(ca.vcat(part) if isinstance(part, (list, tuple)) else part)
         except (NotImplementedError, RuntimeError):
             raise ValueError(f"The nlp's {key!r} must be {kind.__name__}, like its 'x'.") from None
-        if part.numel() or key == "x":
+        if key == "x" or part.numel():  # type: ignore[union-attr]
             converted[key] = part
-    x, p, f, g = (converted[key] for key in "xpfg")
+    x, p, f, g = (
+        converted[key] if key in converted else kind(int(key == "f"), 1) for key in "xpfg"
+    )
     if not f.is_scalar():
         raise ValueError(f"The objective f must be a scalar, not {f.dim()}. Sum its terms.")
     for key, symbols in (("x", x), ("p", p)):
@@ -128,7 +149,8 @@ def _expressions(nlp: Any) -> tuple[Any, Any, Any, Any]:
             raise ValueError(
                 f"The nlp's {key!r} must be made of symbols alone, not of expressions."
             )
-    return x, p, ca.densify(f), ca.densify(g)
+    f, g = (part if part.is_dense() else ca.densify(part) for part in (f, g))
+    return x, p, f, g
 
 
 def _oracle(x: Any, p: Any, f: Any, g: Any) -> Any:

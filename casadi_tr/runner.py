@@ -18,7 +18,7 @@ from adaptive_tr.settings.options import Options
 from adaptive_tr.solve import solve
 from adaptive_tr.studies.sensitivity import binding_without_multiplier
 from casadi_tr.derivatives import ModelFunctions
-from casadi_tr.nlp import OUTPUTS, Nlp, matrix
+from casadi_tr.nlp import OUTPUTS, Nlp
 from casadi_tr.settings import Settings
 
 Observer = Callable[[int, dict[str, Any]], None]
@@ -60,9 +60,7 @@ class Runner:
         return outputs, result
 
     def matrices(self, outputs: Mapping[str, Vector]) -> dict[str, Any]:
-        return {
-            name: matrix(shape, outputs[name]) for name, shape in self.nlp.output_shapes.items()
-        }
+        return self.nlp.matrices(outputs)
 
     def _options(self, observer: Observer | None) -> Options:
         options = self.settings.options

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import casadi as ca
 
 from casadi_tr.arguments import DEFAULTS, read_batch
+from casadi_tr.casadi_internals import LazyFunction
 from casadi_tr.derivatives import GRAPH_LOCK
 from casadi_tr.nlp import OUTPUTS, Nlp
 from casadi_tr.node import wrap
@@ -29,11 +30,15 @@ def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = No
         return Solver(runner, solver, dict(opts or {}))
 
 
-class Solver(ca.Function):
+class Solver(LazyFunction):
+    """Most programs only call it with numbers, which needs no node for CasADi's graphs."""
+
     def __init__(self, runner: Runner, plugin: str, options: dict[str, Any]) -> None:
-        with GRAPH_LOCK:
-            super().__init__(wrap(runner))
         self.runner, self._plugin, self._options = runner, plugin, options
+
+    def build(self) -> Any:
+        with GRAPH_LOCK:
+            return wrap(self.runner)
 
     def __call__(self, *ordered: Any, **named: Any) -> Any:
         """Numeric calls skip CasADi, which would turn every exception into a RuntimeError."""

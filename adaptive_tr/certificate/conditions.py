@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Vector, clip, generic_vector, largest
+from adaptive_tr.linalg.arrays import Vector, any_of, clip, generic_vector, largest
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.presolve import Presolve
 from adaptive_tr.problem.result import Outcome, Status
@@ -149,7 +149,7 @@ class Certificate:
         terms = point.term_sizes[self.rows] + values
         allowed = clip(self.tol * terms, self.tol * self.row_units, np.inf)
         allowed, rounding = np.minimum(allowed, self.most_violation), _ROUNDING * terms
-        if ((violations > allowed) & (violations <= rounding)).any():
+        if any_of((violations > allowed) & (violations <= rounding)):
             # Near a singularity, such as a log mean's 0/0, the slopes promise far too much.
             changes = [probe.constraints - point.constraints for probe in self._probes(point)]
             measured = np.fmax.reduce(np.abs(changes))[self.rows] / _PROBE

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Vector, clip
+from adaptive_tr.linalg.arrays import Index, Vector, clip, indices
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.statement import Names, Original, Problem, listing
 from adaptive_tr.settings.options import Options
@@ -44,7 +44,7 @@ def objection(
     def faults() -> tuple[Index, Index]:
         differs = ~(np.abs(ours - theirs) <= may_differ)
         violates = np.abs(theirs - clip(theirs, lower, upper)) > may_violate
-        return np.flatnonzero(differs), np.flatnonzero(violates)
+        return indices(differs), indices(violates)
 
     # Each allowance costs more to find than the last, and most answers need none.
     if not np.concatenate(faults()).size:

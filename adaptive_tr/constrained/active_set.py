@@ -15,7 +15,7 @@ from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.kkt import Kkt, Step
-from adaptive_tr.linalg.arrays import EPSILON, Vector, largest
+from adaptive_tr.linalg.arrays import EPSILON, Vector, all_of, any_of, is_finite, largest
 from adaptive_tr.linalg.matrices import SparseMatrix
 
 _MOST_STEPS = 8
@@ -102,12 +102,13 @@ class ActiveSetNewton:
         """Remove what is left of the violation, with the last factorization."""
         assert self.system
         form, residual = self.form, guess.residual
-        if (np.abs(residual) <= 10 * EPSILON * np.abs(guess.values.constraints)).all() or largest(
-            residual
-        ) <= 10 * EPSILON:
+        if (
+            all_of(np.abs(residual) <= 10 * EPSILON * np.abs(guess.values.constraints))
+            or largest(residual) <= 10 * EPSILON
+        ):
             return guess
         w = guess.w + self.system.solve(np.zeros(guess.w.size), -residual)[0]
-        if not np.isfinite(w).all():
+        if not is_finite(w):
             return guess
         better = Guess(w, form.at(w), guess.multipliers, guess.sides)
         is_better = largest(better.residual) < largest(residual) and self._error(better) <= 1
@@ -115,10 +116,10 @@ class ActiveSetNewton:
 
     def _hides_saddle(self, guess: Guess, hessian: SparseMatrix) -> bool:
         """A bound without a multiplier holds nothing, so the curvature off it counts too."""
-        if not guess.sides.any():
+        if not any_of(guess.sides):
             return False
         is_firm = guess.sides * guess.pressure > self.slight
-        if (is_firm == (guess.sides != 0)).all():
+        if all_of(is_firm == (guess.sides != 0)):
             return False
         held = self.form.fixed | is_firm
         released = Kkt(self.form, hessian, guess.values.jacobian, np.zeros(held.size), held)
@@ -141,7 +142,7 @@ class ActiveSetNewton:
             jump = np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, guess.w)) - guess.w
             multipliers = np.where(held[n:], guess.multipliers, 0.0)
             dual, primal = -values.lagrangian_gradient(multipliers), jump[n:] - guess.residual
-            if jump[:n].any():
+            if any_of(jump[:n]):
                 dual[:n] -= hessian.dot(jump[:n])
                 primal -= values.jacobian.dot(jump[:n])
             if self.system and is_reused and not revision:
@@ -155,11 +156,11 @@ class ActiveSetNewton:
             w, multipliers = guess.w + jump + solved[0], multipliers + solved[1]
             beyond = np.where(held, 0.0, w - (inside := box.project(w)))
             crosses, pulls_away = np.abs(beyond) > slack, np.zeros(held.size, bool)
-            if sides.any():
+            if any_of(sides):
                 pressure = -values.lagrangian_gradient(multipliers)
                 pressure[:n] -= hessian.dot((w - guess.w)[:n])
                 pulls_away = sides * pressure < -_WRONG_SIGN * self.slight
-            if not (crosses.any() or pulls_away.any()):
+            if not (any_of(crosses) or any_of(pulls_away)):
                 return (
                     np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, inside)),
                     multipliers,
@@ -167,7 +168,7 @@ class ActiveSetNewton:
                 )
             # Releasing bounds and adding others at once can cycle; on a chain of states it does.
             sides = np.where(pulls_away, 0, sides)
-            if not (pulls_away.any() and revision):
+            if not (any_of(pulls_away) and revision):
                 sides = np.where(crosses, np.sign(beyond), sides)
         return None
 

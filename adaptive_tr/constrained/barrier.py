@@ -8,7 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from adaptive_tr.constrained.formulation import Formulation, Values
-from adaptive_tr.linalg.arrays import EPSILON, Vector, largest, norm, sum_by
+from adaptive_tr.linalg.arrays import (
+    EPSILON,
+    Vector,
+    indices,
+    lowest,
+    norm,
+    one_norm,
+    sum_by,
+)
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.box import Box
 
@@ -28,11 +36,14 @@ class Barrier:
         has_lower, has_upper = (
             np.isfinite(side) & ~form.fixed for side in (self.box.lower, self.box.upper)
         )
-        self.index = np.concatenate([np.flatnonzero(has_lower), np.flatnonzero(has_upper)])
-        self.signs = np.repeat([1.0, -1.0], [has_lower.sum(), has_upper.sum()])
+        self.index = np.concatenate([lowers := indices(has_lower), indices(has_upper)])
+        self.signs = np.ones(self.index.size)
+        self.signs[lowers.size :] = -1.0
+        self.outward = -self.signs
         self.bounds = np.concatenate([self.box.lower[has_lower], self.box.upper[has_upper]])
         self.drift = _DRIFT * (has_lower != has_upper)[self.index]
         self.size = form.fixed.size
+        self.drift_force = self.force(self.drift)
         self.least_gaps = np.maximum(np.spacing(np.abs(self.bounds)), 1e-150)
 
     def gaps(self, w: Vector) -> Vector:
@@ -40,7 +51,7 @@ class Barrier:
 
     def force(self, sides: Vector) -> Vector:
         """A multiplier for each side, as one signed multiplier for each variable."""
-        return sum_by(self.index, -self.signs * sides, self.size)
+        return sum_by(self.index, self.outward * sides, self.size)
 
     def gap_changes(self, step: Vector) -> Vector:
         return self.signs * step[self.index]
@@ -48,7 +59,7 @@ class Barrier:
 
 def longest_share(positive: Vector, change: Vector, fraction: float) -> float:
     """The largest α ≤ 1 that keeps positive + α·change at (1 − fraction)·positive or above."""
-    worst = float((change / positive).min(initial=0.0))
+    worst = lowest(change / positive)
     return min(1.0, fraction / -worst) if worst < 0 else 1.0
 
 
@@ -72,12 +83,13 @@ class State:
 
     @cached_property
     def violation(self) -> float:
-        return float(np.abs(self.residual).sum()) if self.values.has_values else math.inf
+        return float(one_norm(self.residual)) if self.values.has_values else math.inf
 
     @cached_property
     def lagrangian_gradient(self) -> Vector:
         gradient = self.values.lagrangian_gradient(self.multipliers)
-        return np.where(self.values.form.fixed, 0.0, gradient)
+        gradient[self.values.form.fixed] = 0.0
+        return gradient
 
     @cached_property
     def imbalance(self) -> Vector:
@@ -85,7 +97,7 @@ class State:
 
     @cached_property
     def mean_product(self) -> float:
-        return float(self.gaps @ self.sides) / max(self.sides.size, 1)
+        return float(self.gaps.dot(self.sides)) / max(self.sides.size, 1)
 
     @cached_property
     def error(self) -> float:
@@ -94,25 +106,30 @@ class State:
         dual = norm(self.imbalance) / math.sqrt(max(form.freedom, 1))
         return dual + norm(self.residual) / math.sqrt(max(form.m, 1)) + self.mean_product
 
+    @cached_property
+    def stiffness(self) -> Vector:
+        return self.sides / self.gaps
+
     @property
     def curvature(self) -> Vector:
-        return sum_by(self.barrier.index, self.sides / self.gaps, self.barrier.size)
+        return sum_by(self.barrier.index, self.stiffness, self.barrier.size)
 
     def objective(self, mu: float) -> float:
         """With the barrier."""
-        stretch = self.values.form.elasticity * float(self.multipliers @ self.multipliers) / 2
-        return self.values.objective + stretch + mu * self._barrier_value
+        if elasticity := self.values.form.elasticity:
+            return elasticity * norm(self.multipliers) ** 2 / 2 + mu * self._barrier_value
+        return self.values.objective + mu * self._barrier_value
 
     def distance(self, mu: float) -> float:
         """From the central path at μ, rounding apart (Wächter and Biegler, equation 5)."""
-        products = np.abs(self.gaps * self.sides - mu) - 4 * self.barrier.least_gaps * self.sides
+        rounding = 4 * self.barrier.least_gaps * self.sides
         # Unlike them we do not scale the products: large multipliers would let μ fall too early.
-        return max(self._infeasibility, float(products.max(initial=0.0)))
+        return max(self._infeasibility, -lowest(rounding - abs(self.gaps * self.sides - mu)))
 
     def active_sides(self, stiff: float = 1.0) -> Vector:
         """−1 for a variable that seems to end on its lower bound, +1 for the upper, else 0."""
-        stiffness, barrier = self.sides / self.gaps, self.barrier
-        active = np.flatnonzero(stiffness > stiff)
+        stiffness, barrier = self.stiffness, self.barrier
+        active = indices(stiffness > stiff)
         active = active[np.argsort(stiffness[active])]  # where both seem so, the stiffer wins
         sides = np.zeros(barrier.size)
         sides[barrier.index[active]] = -barrier.signs[active]
@@ -120,7 +137,7 @@ class State:
 
     @cached_property
     def _barrier_value(self) -> float:
-        return float(self.barrier.drift @ self.gaps - np.log(self.gaps).sum())
+        return float(self.barrier.drift.dot(self.gaps) - np.add.reduce(np.log(self.gaps)))
 
     @cached_property
     def _infeasibility(self) -> float:
@@ -132,6 +149,8 @@ class State:
         dual = np.abs(self.imbalance)
         dual[:n] -= 10 * _ROUNDING * slopes.transposed_dot(multipliers)
         primal = np.abs(self.residual) - _ROUNDING * slopes.dot(np.abs(self.w[:n]))
-        mean = (self.sides.sum() + multipliers.sum()) / max(self.sides.size + multipliers.size, 1)
+        mean = (one_norm(self.sides) + one_norm(multipliers)) / max(
+            self.sides.size + multipliers.size, 1
+        )
         scale = max(1.0, mean / _LARGE_MULTIPLIER)
-        return largest(np.maximum(np.concatenate([dual / scale, primal]), 0.0))
+        return -min(lowest(-dual) / scale, lowest(-primal))

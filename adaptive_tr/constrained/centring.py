@@ -8,13 +8,14 @@ not, μ is held until the barrier problem is solved: the safeguard of Nocedal, W
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Iterator
 
 import numpy as np
 
 from adaptive_tr.constrained.barrier import State
 from adaptive_tr.constrained.directions import Direction, Directions
 from adaptive_tr.constrained.kkt import Step
-from adaptive_tr.linalg.arrays import clip
+from adaptive_tr.linalg.arrays import clip, one_norm
 
 # Nocedal, Wächter and Waltz's constants.
 _MEMORY = 4  # steps within which the error must fall
@@ -72,26 +73,27 @@ class Centring:
         distance = state.mean_product if self.is_adaptive else self.mu
         return min(max(_FRACTION, 1 - distance), 1 - 1e-10)
 
-    def choose(self, directions: Directions, first: Step) -> list[Direction]:
-        """The directions to try, in order; the last descends on the barrier problem."""
+    def choose(self, directions: Directions, first: Step) -> Iterator[Direction]:
+        """The directions to try, in order; the last has no corrector, so it is sure to descend."""
         if not self.is_adaptive:
-            return [directions.completed(first, self.mu)]
+            return iter([directions.completed(first, self.mu)])
         predictor, mean = directions.completed(first, 0.0, 1.0), directions.state.mean_product
-        reached = directions.products(predictor, predictor.share, predictor.side_share).mean()
-        self.mu = self._admissible(mean * min(1.0, reached / mean) ** 3)
-        plain = directions.towards(self.mu, self.mu)
-        best = self._recentred(directions, self._corrected(directions, predictor, plain))
-        return [plain] if best is plain else [best, plain]
+        products = directions.products(predictor, predictor.share, predictor.side_share)
+        self.mu = self._admissible(mean * min(1.0, one_norm(products) / products.size / mean) ** 3)
+        return self._corrected(directions, predictor)
 
-    def _corrected(
-        self, directions: Directions, predictor: Direction, plain: Direction
-    ) -> Direction:
-        overshoot = predictor.gap_step * predictor.side_step
-        corrected = directions.towards(self.mu - overshoot, self.mu)
-        # A predictor that is cut short says little of the products at its end.
-        if corrected.reach < _LONG_ENOUGH * plain.reach:
-            corrected = directions.towards(self.mu - predictor.reach * overshoot, self.mu)
-        return corrected if corrected.reach >= plain.reach / 2 else plain
+    def _corrected(self, directions: Directions, predictor: Direction) -> Iterator[Direction]:
+        overshoot, plain = predictor.gap_step * predictor.side_step, None
+        best = directions.towards(self.mu - overshoot, self.mu)
+        if best.reach < _LONG_ENOUGH:
+            plain = directions.towards(self.mu, self.mu)
+            # A predictor that is cut short says little of the products at its end.
+            if best.reach < _LONG_ENOUGH * plain.reach:
+                best = directions.towards(self.mu - predictor.reach * overshoot, self.mu)
+            best = best if best.reach >= plain.reach / 2 else plain
+        yield (best := self._recentred(directions, best))
+        if best is not plain:
+            yield plain or directions.towards(self.mu, self.mu)
 
     def _recentred(self, directions: Directions, direction: Direction) -> Direction:
         """Aim for a longer step, and pull the products that would block it towards μ."""

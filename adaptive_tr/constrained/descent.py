@@ -16,7 +16,7 @@ from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.interior import InteriorPoint
 from adaptive_tr.constrained.restoration import restore
 from adaptive_tr.constrained.saddles import leave_flat_point, leave_saddle
-from adaptive_tr.linalg.arrays import largest
+from adaptive_tr.linalg.arrays import all_of, any_of, largest
 from adaptive_tr.model import Trial
 from adaptive_tr.radius import RadiusRule
 from adaptive_tr.reporting import diagnosis
@@ -157,7 +157,7 @@ class Descent:
         trial = None if solution.is_minimum else leave_saddle(interior)
         # Only a start that lies on a flat point stays on one.
         moves = np.abs(interior.state.w - self.start.nearest)[: form.n][~form.fixed[: form.n]]
-        if not trial and (moves <= _UNMOVED).any() and self.probes < _MOST_PROBES:
+        if not trial and any_of(moves <= _UNMOVED) and self.probes < _MOST_PROBES:
             self.probes, trial = self.probes + 1, leave_flat_point(interior)
         if trial:
             self.monitor.before_step()
@@ -221,7 +221,7 @@ class Descent:
         violations = np.abs(self.certificate.violations(point))
         terms = np.maximum(1.0, point.term_sizes[self.certificate.rows])
         was_feasible = self.best.infeasibility <= self.certificate.most_violation
-        if was_feasible and (violations <= _DRIFTING * terms).all():
+        if was_feasible and all_of(violations <= _DRIFTING * terms):
             return outcome, Candidate(point, largest(violations))
         # Running off says nothing about a model until it is known to be feasible.
         self.runaway.steps_far_out = 0

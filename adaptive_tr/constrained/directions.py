@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from adaptive_tr.constrained.barrier import State, longest_share
 from adaptive_tr.constrained.kkt import Kkt, Step
 from adaptive_tr.linalg.arrays import Vector, norm
@@ -25,6 +23,10 @@ class Direction:
     length: float  # of the whole step in x
 
     @property
+    def has_corrector(self) -> bool:
+        return not isinstance(self.targets, float)
+
+    @property
     def reach(self) -> float:
         return self.share * self.side_share
 
@@ -33,16 +35,20 @@ class Directions:
     def __init__(self, state: State, system: Kkt, fraction: float) -> None:
         """A step may go `fraction` of the way to a bound."""
         self.state, self.system, self.fraction = state, system, fraction
+        self.primal_side = -state.residual
 
     def dual_side(self, targets: Vector | float, mu: float) -> Vector:
         state, barrier = self.state, self.state.barrier
-        return -state.lagrangian_gradient - barrier.force(targets / state.gaps - mu * barrier.drift)
+        if not (mu and state.sides.size):  # then the targets are zero too
+            return -state.lagrangian_gradient
+        pull = mu * barrier.drift_force - barrier.force(targets / state.gaps)
+        return pull - state.lagrangian_gradient
 
     def towards(
         self, targets: Vector | float, mu: float, residual: Vector | None = None
     ) -> Direction:
-        residual = self.state.residual if residual is None else residual
-        return self.completed(self.system.solve(self.dual_side(targets, mu), -residual), targets)
+        primal = self.primal_side if residual is None else -residual
+        return self.completed(self.system.solve(self.dual_side(targets, mu), primal), targets)
 
     def completed(self, solved: Step, targets: Vector | float, fraction: float = 0.0) -> Direction:
         state, fraction, (step, multiplier_step) = self.state, fraction or self.fraction, solved
@@ -61,4 +67,4 @@ class Directions:
 
     def products(self, direction: Direction, share: float, side_share: float) -> Vector:
         gaps = self.state.gaps + share * direction.gap_step
-        return np.asarray(gaps * (self.state.sides + side_share * direction.side_step))
+        return gaps * (self.state.sides + side_share * direction.side_step)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.curvature import choose_curvature
 from adaptive_tr.constrained.descent import Descent
@@ -13,7 +11,7 @@ from adaptive_tr.constrained.reduction import Reduction
 from adaptive_tr.constrained.scaling import choose_scales, users_scales
 from adaptive_tr.constrained.square import is_square, solve_square
 from adaptive_tr.constrained.starts import PUSH
-from adaptive_tr.linalg.arrays import Vector, largest
+from adaptive_tr.linalg.arrays import Vector, any_of, are_equal, largest
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.presolve import Presolve
@@ -62,11 +60,11 @@ class _Phases:
     def constant_rows(self) -> Ending | None:
         """A row whose variables are all fixed is infeasible at once, or never."""
         presolve, given = self.presolve, self.given
-        if not (is_constant := presolve.constant_rows()).any():
+        if not any_of(is_constant := presolve.constant_rows()):
             return None
         certificate = Certificate(presolve, given, self.monitor.options)
         is_broken = is_constant & (certificate.excesses(given) > 1)
-        if not is_broken.any():
+        if not any_of(is_broken):
             return None
         outcome = diagnosis.broken_constants(presolve, given, is_broken)
         return outcome, Candidate(given, largest(certificate.violations(given)))
@@ -128,7 +126,7 @@ class _Phases:
 
     def _at(self, reduction: Reduction, reduced: Vector) -> Point:
         x = reduction.expand(reduced)
-        return self.given if np.array_equal(x, self.given.x) else self.presolve.evaluator.at(x)
+        return self.given if are_equal(x, self.given.x) else self.presolve.evaluator.at(x)
 
     def _defined(self, reduction: Reduction, reduced: Vector) -> Point:
         form = Formulation(reduction)

@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.sparse import csgraph
 
 from adaptive_tr.linalg import lu
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, generic_vector, sum_by
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, generic_vector, indices, sum_by
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.presolve import Presolve
@@ -49,7 +49,7 @@ class LinearSystem:
         rows, cols, values, low, high = self._free_part()
         is_tie = (np.bincount(rows, minlength=self.count) == 2) & (low == 0) & (high == 0)
         is_tie &= sum_by(rows, values, self.count) == 0
-        if not is_tie.any():
+        if not any_of(is_tie):
             return
         ties, ends = rows[is_tie[rows]][::2], cols[is_tie[rows]].reshape(-1, 2).T
         _, distinct = np.unique(ends.min(axis=0) * self.size + ends.max(axis=0), return_index=True)
@@ -102,28 +102,28 @@ class LinearSystem:
         terms = np.abs(self.offsets) + sum_by(self.rows, np.abs(self._fixed_terms()), self.count)
         excess = np.array([least - high, low - most])
         slack = _ROUNDING * (terms + np.nan_to_num(np.abs([least, most]), posinf=0.0))
-        if (excess > slack)[:, is_open].any():
+        if any_of((excess > slack)[:, is_open]):
             raise Conflict
         # +1 where the row's upper bound leaves only its least value; −1 the other way round.
         forced = np.where(excess[0] >= -slack[0], 1.0, -1.0 * (excess[1] >= -slack[1]))
         is_forcing = is_open & (forced != 0) & (counts > 1)
         is_single = is_open & (counts == 1)
         is_idle = is_open & ((counts == 0) | (least >= low) & (most <= high))
-        if is_forcing.any():
+        if any_of(is_forcing):
             chosen = is_forcing[rows]
             self._force(rows[chosen], cols[chosen], values[chosen], forced)
-        elif is_single.any():
+        elif any_of(is_single):
             chosen = is_single[rows]
             self._bound(rows[chosen], cols[chosen], values[chosen], low, high)
-        if is_idle.any():
+        if any_of(is_idle):
             self.is_kept &= ~is_idle
             self.undo.append(lambda multipliers, pressure: None)
-        return bool(is_forcing.any() or is_single.any())
+        return bool(any_of(is_forcing) or any_of(is_single))
 
     def merge_duplicates(self) -> None:
         """Of rows that are multiples of each other, one stays, with the tightest bounds."""
         rows, cols, values, low, high = self._free_part()
-        heads = np.flatnonzero(np.diff(rows, prepend=-1))
+        heads = indices(np.diff(rows, prepend=-1))
         members, lengths = rows[heads], np.diff(heads, append=rows.size)
         leads = values[heads]
         ratios = values / np.repeat(leads, lengths)
@@ -163,7 +163,7 @@ class LinearSystem:
     def _force(self, rows: Index, cols: Index, values: Vector, sides: Vector) -> None:
         targets = np.where(values * sides[rows] > 0, self.lower[cols], self.upper[cols])
         self.lower[cols] = self.upper[cols] = targets
-        if (self.lower[cols] != targets).any():
+        if any_of(self.lower[cols] != targets):
             raise Conflict
         self.is_kept[rows] = False
 
@@ -216,7 +216,7 @@ class LinearSystem:
     @staticmethod
     def _uncrossed(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
         lower, upper = uncrossed(lower, upper)
-        if (lower > upper).any():
+        if any_of(lower > upper):
             raise Conflict
         return lower, upper
 

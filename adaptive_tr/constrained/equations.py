@@ -9,7 +9,16 @@ import numpy as np
 from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.linalg import lu
-from adaptive_tr.linalg.arrays import Index, Vector, clip, largest, norm
+from adaptive_tr.linalg.arrays import (
+    Index,
+    Vector,
+    clip,
+    indices,
+    is_finite,
+    largest,
+    norm,
+    one_norm,
+)
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import LinearMap
 from adaptive_tr.linalg.sparse import Pattern, Sparse
@@ -51,7 +60,7 @@ class Equations:
         row_places, column_places = np.full(form.m, -1), np.full(form.n, -1)
         row_places[rows] = column_places[columns] = np.arange(rows.size)
         places = row_places[form.pattern.rows], column_places[form.pattern.cols]
-        self.entries = np.flatnonzero((places[0] >= 0) & (places[1] >= 0))
+        self.entries = indices((places[0] >= 0) & (places[1] >= 0))
         self.pattern = Pattern((rows.size, rows.size), *(part[self.entries] for part in places))
         self.augmented: SymmetricPattern | None = None
 
@@ -78,12 +87,12 @@ class Equations:
         def correction(values: Values) -> Vector:
             return -inverse(weights * self.residual(values))
 
-        step, share, violation = correction(old), 1.0, np.abs(weights * self.residual(old)).sum()
+        step, share, violation = correction(old), 1.0, one_norm(weights * self.residual(old))
         length = norm(step)
         fraction = max(_FRACTION, 1 - length)
         while share > _LEAST_SHARE and 0 < length < math.inf:
             new = self._moved(old, share * sizes * step, fraction)
-            left = np.abs(weights * self.residual(new)).sum() / violation
+            left = one_norm(weights * self.residual(new)) / violation
             following = correction(new) if math.isfinite(left) else step + math.nan
             contraction = norm(following) / length
             is_accepted = contraction <= 1 - _PROGRESS * share or left < 1 - _SUFFICIENT * share
@@ -153,8 +162,7 @@ class Equations:
 
     def are_defined(self, values: Values) -> bool:
         """Other rows may be undefined until it is their turn."""
-        is_finite = np.isfinite(self.residual(values)).all()
-        return bool(is_finite and np.isfinite(values.jacobian.values[self.entries]).all())
+        return is_finite(self.residual(values)) and is_finite(values.jacobian.values[self.entries])
 
     def jacobian(self, values: Values) -> Sparse:
         return Sparse(self.pattern, self.pattern.assemble(values.jacobian.values[self.entries]))

@@ -14,7 +14,7 @@ from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.interior import InteriorPoint
 from adaptive_tr.constrained.multipliers import least_multipliers
-from adaptive_tr.linalg.arrays import Vector, largest
+from adaptive_tr.linalg.arrays import Vector, any_of, largest
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.reporting.monitor import Ending, Monitor
 
@@ -134,7 +134,7 @@ class Finish:
         if not (untidy := self._granted(state.values, state.multipliers, is_stuck)):
             return None
         w = np.where(sides < 0, form.box.lower, np.where(sides > 0, form.box.upper, state.w))
-        points = [form.at(w), state.values] if sides[:n].any() else [state.values]
+        points = [form.at(w), state.values] if any_of(sides[:n]) else [state.values]
         for values in points:
             modest = self._modest(state, values) if values.is_defined else state.multipliers
             if modest is not state.multipliers and (

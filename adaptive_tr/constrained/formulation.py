@@ -13,7 +13,15 @@ from typing import Any
 import numpy as np
 
 from adaptive_tr.constrained.reduction import Reduction
-from adaptive_tr.linalg.arrays import Vector, largest, sum_by
+from adaptive_tr.linalg.arrays import (
+    Vector,
+    are_equal,
+    indices,
+    is_finite,
+    largest,
+    one_norm,
+    sum_by,
+)
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import BorderedMatrix, Matrix, SparseMatrix
@@ -48,9 +56,11 @@ class Formulation:
         box, row_box = reduction.box, reduction.row_box
         self.box = Box(self.join(box.lower, row_box.lower), self.join(box.upper, row_box.upper))
         self.fixed = self.box.lower == self.box.upper
+        self.fixed_variables = indices(self.fixed[: self.n])
+        self._hessian_weights: tuple[Pattern | None, Vector] = None, self.units
         self.freedom = int(np.count_nonzero(~self.fixed))
         self.entry_weights = self.units[self.pattern.cols] * self.row_weights[self.pattern.rows]
-        self.fixed_entries = np.flatnonzero(self.fixed[self.pattern.cols])
+        self.fixed_entries = indices(self.fixed[self.pattern.cols])
 
     def elastic(self, elasticity: float) -> Formulation:
         """The search for feasibility: minimise ½ρ‖y‖² subject to c(x) − s = ρ·y, for ρ > 0.
@@ -78,23 +88,30 @@ class Formulation:
         """A gradient in the user's variables, as one in ours."""
         if self.reduction.is_merged:
             gradient = sum_by(self.reduction.source, gradient, self.n)
-        return np.where(self.fixed[: self.n], 0.0, gradient * self.units)
+        gradient = gradient * self.units
+        gradient[self.fixed_variables] = 0.0
+        return gradient
 
     def converted(self, hessian: SparseMatrix) -> SparseMatrix:
         """A Hessian in the user's variables, as one in ours."""
         given, source = hessian.pattern, self.reduction.source
-        border = np.arange(self.n, given.shape[0])
         if self.layout.get("given") is not given:
-            places = np.r_[source, border]
-            rows, cols = places[given.rows], places[given.cols]
-            pattern = SymmetricPattern(places.size, rows, cols, given.needs_pivoting)
-            # Where two variables are merged, both halves of their entry fall on the diagonal.
-            counts = 1.0 + ((rows == cols) & (given.rows != given.cols))
-            self.layout.update(given=given, hessian=pattern, counts=counts)
-        pattern, units = self.layout["hessian"], np.concatenate([self.units, np.ones(border.size)])
-        values = pattern.assemble(hessian.values * self.layout["counts"])
-        values *= units[pattern.rows] * units[pattern.cols]
-        if not border.size:
+            pattern = given
+            if self.reduction.is_merged:
+                places = np.concatenate([source, np.arange(self.n, given.shape[0])])
+                rows, cols = places[given.rows], places[given.cols]
+                pattern = SymmetricPattern(places.size, rows, cols, given.needs_pivoting)
+                # Where two variables are merged, both halves of their entry fall on the diagonal.
+                self.layout["counts"] = 1.0 + ((rows == cols) & (given.rows != given.cols))
+            self.layout.update(given=given, hessian=pattern)
+        pattern, values = self.layout["hessian"], hessian.values
+        if self.reduction.is_merged:
+            values = pattern.assemble(values * self.layout["counts"])
+        if self._hessian_weights[0] is not pattern:
+            units = np.concatenate([self.units, np.ones(given.shape[0] - self.n)])
+            self._hessian_weights = pattern, units[pattern.rows] * units[pattern.cols]
+        values = values * self._hessian_weights[1]
+        if given.shape[0] == self.n:
             return SparseMatrix(pattern, values)
         whole = Matrix(self.n, lambda v: self.gathered(hessian.dot((v * self.units)[source])))
         return BorderedMatrix(pattern, values, hessian.border_negatives, whole)
@@ -117,13 +134,11 @@ def _layout(reduction: Reduction) -> dict[str, Any]:
     functions, rows = reduction.presolve.problem.functions, reduction.rows
     layouts = functions.workspace.setdefault("layouts", [])
     for layout in layouts:
-        if np.array_equal(layout["rows"], rows) and np.array_equal(
-            layout["source"], reduction.source
-        ):
+        if are_equal(layout["rows"], rows) and are_equal(layout["source"], reduction.source):
             return layout
     whole, place = functions.jacobian_pattern, np.full(reduction.presolve.is_general.size, -1)
     place[rows] = np.arange(rows.size)
-    entries = np.flatnonzero(place[whole.rows] >= 0)
+    entries = indices(place[whole.rows] >= 0)
     positions = place[whole.rows[entries]], reduction.source[whole.cols[entries]]
     pattern = Pattern((rows.size, reduction.source.size), *positions)
     layouts.insert(
@@ -137,19 +152,13 @@ class Values:
     """The scaled functions at a point. Derivatives with respect to fixed variables are zero."""
 
     def __init__(self, form: Formulation, point: Point) -> None:
-        self.form, self.point = form, point
+        self.form, self.point, self.has_values = form, point, point.has_values
         self.objective = form.weight * point.objective
         self.constraints = form.row_weights * point.constraints[form.rows]
 
-    @property
-    def has_values(self) -> bool:
-        return self.point.has_values
-
-    @property
+    @cached_property
     def is_defined(self) -> bool:
-        return self.has_values and bool(
-            np.isfinite(self.gradient).all() and np.isfinite(self.jacobian.values).all()
-        )
+        return self.has_values and is_finite(self.gradient) and is_finite(self.jacobian.values)
 
     @property
     def nearest(self) -> Vector:
@@ -173,7 +182,7 @@ class Values:
 
     @property
     def total_violation(self) -> float:
-        return float(np.abs(self.constraints - self.nearest[self.form.n :]).sum())
+        return float(one_norm(self.constraints - self.nearest[self.form.n :]))
 
     def residual(self, w: Vector, multipliers: Vector) -> Vector:
         residual = self.constraints - w[self.form.n :]

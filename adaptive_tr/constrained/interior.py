@@ -54,7 +54,7 @@ class InteriorPoint:
         hessian = self.curvature.matrix(state.values, state.multipliers)
         system = Kkt(form, hessian, state.values.jacobian, state.curvature, form.fixed)
         directions = Directions(state, system, centring.fraction(state))
-        sides = directions.dual_side(centring.target, centring.target), -state.residual
+        sides = directions.dual_side(centring.target, centring.target), directions.primal_side
         first = self.regularisation.solve(system, centring.mu, *sides, form.elasticity)
         if first and not self.search.is_untested and self._bend(directions, first):
             first = system.solve(*sides)
@@ -98,5 +98,5 @@ class InteriorPoint:
             self.form.fixed, 0.0, np.concatenate([jacobian.transposed_dot(step), -step])
         )
         low, high = sorted((move.share, move.direction.side_share))
-        best = -(unmoved.imbalance @ change) / (change @ change or 1.0)
+        best = -(unmoved.imbalance.dot(change)) / (change.dot(change) or 1.0)
         return np.asarray(unmoved.multipliers + min(max(best, low), high) * step)

@@ -6,7 +6,7 @@ import numpy as np
 
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.kkt import Kkt
-from adaptive_tr.linalg.arrays import Mask, Vector, largest
+from adaptive_tr.linalg.arrays import Mask, Vector, are_equal, largest
 from adaptive_tr.linalg.matrices import SparseMatrix
 
 _DAMPING = 1e-8
@@ -38,7 +38,7 @@ def least_multipliers(
             return None
         pressure = -values.lagrangian_gradient(multipliers)
         was_held, is_held = is_held, sides * np.where(is_held, pressure, step) > 0
-        if np.array_equal(was_held, is_held):
+        if are_equal(was_held, is_held):
             break
     assert system
     multipliers += system.solve(pressure, none)[1]  # takes out the damping's bias

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from adaptive_tr.constrained import eliminations
-from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.linalg.arrays import Vector, any_of, indices
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.presolve import Presolve
@@ -28,7 +28,7 @@ class Reduction:
         self.undo: list[Callable[[Vector, Vector], None]] = []
         functions = presolve.problem.functions
         is_used, pattern = functions.objective_variables().copy(), functions.jacobian_pattern
-        self.has_objective = bool(is_used[presolve.box.lower < presolve.box.upper].any())
+        self.has_objective = any_of(is_used[presolve.box.lower < presolve.box.upper])
         is_used[pattern.cols[presolve.is_general[pattern.rows]]] = True
         self.box = Box(
             *(np.where(is_used, end, x) for end in (presolve.box.lower, presolve.box.upper))
@@ -38,7 +38,7 @@ class Reduction:
     def thorough(cls, presolve: Presolve, x: Vector) -> Reduction | None:
         """None if the linear rows conflict. They are then all kept, to be named in the end."""
         reduction = cls(presolve, x)
-        if not presolve.is_general[presolve.linear.rows].any():
+        if not any_of(presolve.is_general[presolve.linear.rows]):
             return reduction
         system = eliminations.LinearSystem(presolve, reduction.box)
         try:
@@ -49,10 +49,10 @@ class Reduction:
             system.merge_duplicates()
         except eliminations.Conflict:
             return None
-        reduction.rows = rows = np.flatnonzero(system.is_kept)
+        reduction.rows = rows = indices(system.is_kept)
         reduction.row_box = Box(system.row_lower[rows], system.row_upper[rows])
         reduction.box, reduction.source = Box(system.lower, system.upper), system.source
-        reduction.is_merged = bool((system.source != np.arange(x.size)).any())
+        reduction.is_merged = any_of(system.source != np.arange(x.size))
         reduction.undo = system.undo
         return reduction
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,7 @@ _LINEAR_ENOUGH = 1e-10
 _LONG, _AS_LONG = 0.5, 0.9  # shares: of a step worth correcting unasked, and of its correction
 _LEAST_SIZE = 1e-4  # of a scaled variable, for judging whether a step changes it
 _POOR = 0.25  # the least ratio that an accepted step reports to the radius rule
+_UNIT = LowRankMatrix(np.ones(1))
 
 
 @dataclass
@@ -43,6 +45,15 @@ class Move:
         return cls(new, direction, share)
 
 
+class _Reach(Model):
+    """What radius rules see: a model whose minimiser lies as far away as Newton's step reaches."""
+
+    inverse = np.positive  # type: ignore[assignment]
+
+    def __init__(self, length: float) -> None:
+        super().__init__(np.array([length]), _UNIT)
+
+
 class Search:
     def __init__(self, start: State, rule: RadiusRule, is_quadratic: bool) -> None:
         """Along a convex quadratic program's direction, nothing can go wrong but the bounds."""
@@ -51,16 +62,14 @@ class Search:
         self.refused: Values | None = None
 
     def run(
-        self, directions: Directions, options: list[Direction], mu: float
+        self, directions: Directions, options: Iterable[Direction], mu: float
     ) -> tuple[Move, Trial] | None:
         self.directions, self.state, self.mu = directions, directions.state, mu
-        # Radius rules see a model whose minimiser lies as far away as Newton's step reaches.
-        reach = max(option.share * option.length for option in options)
-        model = Model(np.array([reach]), LowRankMatrix(np.ones(1)))
-        # Until a step is rejected, nothing is known against Newton's.
-        if self.is_untested:
-            self.radius = max(self.radius, checked_radius(self.rule.start(model)))
         for direction in options:
+            model = _Reach(direction.share * direction.length)
+            # Until a step is rejected, nothing is known against Newton's.
+            if self.is_untested:
+                self.radius = max(self.radius, checked_radius(self.rule.start(model)))
             self.slope = self._slope(direction)
             for rejections in range(_MOST_REJECTIONS):
                 move = Move.along(
@@ -69,7 +78,7 @@ class Search:
                     min(direction.share, self.radius / (direction.length or 1e-300)),
                 )
                 accepted = self._accepted(move) if rejections else self._accepted_or_corrected(move)
-                if not accepted and direction is not options[-1]:
+                if not accepted and direction.has_corrector:
                     break
                 trial = self._as_trial(move, accepted)
                 self.radius = checked_radius(self.rule.update(trial, model))
@@ -121,7 +130,8 @@ class Search:
         """Aim off by as much as the rows' curvature has added to this move's residual."""
         old, direction, form = self.state, move.direction, self.state.values.form
         change = old.values.jacobian.dot(direction.step[: form.n]) - direction.step[form.n :]
-        change -= form.elasticity * direction.multiplier_step
+        if form.elasticity:
+            change -= form.elasticity * direction.multiplier_step
         bend = (move.state.residual - old.residual) / move.share - change
         corrected = self.directions.towards(direction.targets, self.mu, old.residual + bend)
         return Move.along(old, corrected, min(move.share, corrected.share))
@@ -129,9 +139,10 @@ class Search:
     def _slope(self, direction: Direction) -> float:
         """Of the barrier objective, along the whole step."""
         old, form = self.state, self.state.values.form
-        barrier = self.mu * (old.barrier.drift - 1 / old.gaps) @ direction.gap_step
-        stretch = form.elasticity * (old.multipliers @ direction.multiplier_step)
-        return float(old.values.gradient @ direction.step[: form.n] + barrier + stretch)
+        barrier = self.mu * (old.barrier.drift - 1 / old.gaps).dot(direction.gap_step)
+        if form.elasticity:
+            return float(barrier + form.elasticity * old.multipliers.dot(direction.multiplier_step))
+        return float(barrier + old.values.gradient.dot(direction.step[: form.n]))
 
     def _is_hopeless(self, move: Move) -> bool:
         if move.share < _HOPELESS and self.state.violation > self.filter.small:

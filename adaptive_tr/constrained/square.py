@@ -8,7 +8,7 @@ from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.equations import Equations
 from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.linalg import lu, structure
-from adaptive_tr.linalg.arrays import Index, largest
+from adaptive_tr.linalg.arrays import Index, any_of, indices, largest
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.reporting.monitor import Ending, Monitor
 
@@ -20,9 +20,9 @@ def is_square(form: Formulation) -> bool:
 def solve_square(start: Values, certificate: Certificate, monitor: Monitor) -> Ending | None:
     """None if no root is found, or the root breaks an inequality."""
     form = start.form
-    rows, columns = np.flatnonzero(form.fixed[form.n :]), np.flatnonzero(~form.fixed[: form.n])
+    rows, columns = indices(form.fixed[form.n :]), indices(~form.fixed[: form.n])
     whole, multipliers = Equations(form, rows, columns, certificate, monitor), np.zeros(form.m)
-    if ((matched := structure.matching(whole.pattern)) < 0).any():
+    if any_of((matched := structure.matching(whole.pattern)) < 0):
         return None
     if monitor.steps < 0:
         monitor.record(form.candidate(start, multipliers), 0.0, 1.0)

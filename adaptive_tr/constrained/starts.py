@@ -8,7 +8,7 @@ from adaptive_tr.constrained.barrier import Barrier, State
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.kkt import Kkt
 from adaptive_tr.constrained.multipliers import least_squares_multipliers
-from adaptive_tr.linalg.arrays import Vector, clip, largest
+from adaptive_tr.linalg.arrays import Vector, any_of, are_equal, clip, is_finite, largest
 from adaptive_tr.linalg.matrices import SparseMatrix
 
 # Wächter and Biegler's (2006).
@@ -34,7 +34,7 @@ def centred_state(barrier: Barrier, values: Values, shape: SparseMatrix, mu: flo
     """Near a point that an earlier phase has reached, with every product near μ."""
     form, push = values.form, min(PUSH, mu)
     inside = barrier.box.interior(w := values.nearest, push)
-    if not np.array_equal(inside[: form.n], w[: form.n]) and (moved := form.at(inside)).is_defined:
+    if not are_equal(inside[: form.n], w[: form.n]) and (moved := form.at(inside)).is_defined:
         values = moved
     w = with_slacks(barrier, values, push)
     sides = np.minimum(mu / barrier.gaps(w), _PLAUSIBLE_MULTIPLIER)
@@ -60,7 +60,7 @@ def convex_state(barrier: Barrier, values: Values, hessian: SparseMatrix) -> Sta
     It solves the equations, and moves inside by as much as that solution lies outside.
     """
     form, box, given = values.form, barrier.box, values.nearest
-    if hessian.values.any():
+    if any_of(hessian.values):
         slight = np.full(given.size, _CONVEX * largest(hessian.values))
         if Kkt(form, hessian, values.jacobian, slight, form.fixed).factor(0.0, _LOOSE) != 0:
             return None
@@ -87,6 +87,6 @@ def convex_state(barrier: Barrier, values: Values, hessian: SparseMatrix) -> Sta
     margins = np.minimum(margin, _MARGIN * (box.upper - box.lower))
     gaps = barrier.gaps(w := clip(w, box.lower + margins, box.upper - margins))
     mean = np.mean(np.minimum(gaps, _OUTLYING_GAP * margin) * sides)
-    if not np.isfinite(w).all() or not (values := form.at(w)).is_defined:
+    if not is_finite(w) or not (values := form.at(w)).is_defined:
         return None
     return State(barrier, w, values, multipliers, np.minimum(sides, 10 * mean / gaps))

@@ -1,4 +1,8 @@
-"""Array types, and the few vector helpers that every module needs."""
+"""Array types, and the few vector helpers that every module needs.
+
+On a small model a step costs what its calls cost. These take a third of the time of NumPy's
+reductions, such as `max`, `sum` and `any`.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import dasum
 
 Vector = NDArray[Any]
 Index = NDArray[Any]
@@ -17,12 +22,49 @@ EPSILON = float(np.finfo(float).eps)
 
 
 def norm(vector: Vector) -> float:
-    return math.sqrt(vector @ vector)
+    return math.sqrt(vector.dot(vector))
 
 
 def largest(vector: Vector) -> float:
     """The infinity norm; 0 for an empty vector."""
-    return float(np.maximum.reduce(np.abs(vector), None)) if vector.size else 0.0
+    return float((sizes := abs(vector)).item(sizes.argmax())) if vector.size else 0.0
+
+
+def lowest(vector: Vector) -> float:
+    """The lowest entry, or 0 if that is lower."""
+    return float(min(vector.item(vector.argmin()), 0.0)) if vector.size else 0.0
+
+
+def one_norm(vector: Vector) -> float:
+    """The 1-norm."""
+    return float(dasum(vector)) if vector.size else 0.0
+
+
+def is_finite(vector: Vector) -> bool:
+    return one_norm(vector) < math.inf or bool(np.isfinite(vector).all())
+
+
+def finite(values: Vector) -> Vector:
+    """With zeros for NaN and infinity."""
+    return values if is_finite(values) else np.where(np.isfinite(values), values, 0.0)
+
+
+def any_of(mask: Mask) -> bool:
+    return bool(np.count_nonzero(mask))
+
+
+def all_of(mask: Mask) -> bool:
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
+def indices(mask: Mask) -> Index:
+    return mask.nonzero()[0]
+
+
+def are_equal(first: Vector, second: Vector) -> bool:
+    return first is second or (
+        first.shape == second.shape and not np.count_nonzero(first != second)
+    )
 
 
 def clip(vector: Vector, lower: Vector | float, upper: Vector | float) -> Vector:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, Protocol
@@ -16,7 +15,7 @@ import scipy.sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Vector, all_of, is_finite
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.per_thread import PerThread
 from adaptive_tr.linalg.sparse import Pattern, Sparse
@@ -26,6 +25,8 @@ _DENSE_UP_TO_SIZE = 100
 _DENSE_FROM_FILL = 0.15
 _UNPIVOTED_FROM_SIZE = 1000
 _UNPIVOTED_UP_TO_WIDTH = 64
+_DENSE_PRODUCTS_UP_TO_SIZE = 50
+_MIRRORED_UP_TO_ENTRIES = 30_000  # beyond this, a second triangle costs more than it saves
 
 
 class Stopwatch:
@@ -35,11 +36,8 @@ class Stopwatch:
 factorization_time: ContextVar[Stopwatch | None] = ContextVar("factorization_time", default=None)
 
 
-@contextmanager
-def timed() -> Iterator[None]:
-    """Charge the enclosed work to the running solve's factorization time."""
-    started = time.perf_counter()
-    yield
+def charge(started: float) -> None:
+    """Charge the time since the `perf_counter` reading to the running solve's factorizations."""
     if watch := factorization_time.get():
         watch.seconds += time.perf_counter() - started
 
@@ -57,12 +55,13 @@ class _Lapack:
     def __init__(self, pattern: Pattern) -> None:
         self.size = pattern.shape[0]
         self.positions = pattern.rows * self.size + pattern.cols
+        self.workspace = self.size * (32 if self.size > 2 * _DENSE_UP_TO_SIZE else 1)  # in blocks
 
     def factor(self, values: Vector) -> int | None:
         matrix = np.zeros(self.size * self.size)
         matrix[self.positions] = values
         lower = matrix.reshape(self.size, self.size).T
-        self.factors, self.pivots, info = lapack.dsytrf(lower, 1, 32 * self.size, 1)
+        self.factors, self.pivots, info = lapack.dsytrf(lower, 1, self.workspace, 1)
         if info:
             return None
         single = self.pivots > 0
@@ -71,7 +70,7 @@ class _Lapack:
         return int(np.count_nonzero(self.factors.diagonal()[single] < 0) + pairs)
 
     def solve(self, right_side: Vector) -> Vector:
-        return np.asarray(lapack.dsytrs(self.factors, self.pivots, right_side, 1)[0])
+        return lapack.dsytrs(self.factors, self.pivots, right_side, 1)[0]  # type: ignore[no-any-return]
 
 
 class _Qdldl:
@@ -93,7 +92,7 @@ class _Qdldl:
                 return None
         # `update` reports nothing when it stops at a zero pivot.
         pivots = self.solver.factors()[1]
-        if not (pivots.all() and np.isfinite(pivots).all()):
+        if not (all_of(pivots) and is_finite(pivots)):
             return None
         return int(np.count_nonzero(pivots < 0))
 
@@ -153,26 +152,50 @@ class SymmetricPattern(Pattern):
         self.needs_pivoting, self.is_regularised = needs_pivoting, is_regularised
         self._factored: Vector | None = None
 
-    def dot(self, triangle: Sparse, vector: Vector) -> Vector:
-        diagonal = triangle.values[self.diagonal_slots]
-        return triangle.dot(vector) + triangle.transposed_dot(vector) - diagonal * vector
+    def multiplier(self, values: Vector) -> Callable[[Vector], Vector]:
+        """Products with the whole matrix that has these values."""
+        size = self.shape[0]
+        if size <= _DENSE_PRODUCTS_UP_TO_SIZE:
+            return np.append(values, 0.0)[self._dense_sources].dot  # type: ignore[no-any-return]
+        if values.size < _MIRRORED_UP_TO_ENTRIES:
+            whole, sources = self._mirrored
+            return Sparse(whole, values[sources]).dot
+        triangle, diagonal = Sparse(self, values), values[self.diagonal_slots]
+        return lambda v: triangle.dot(v) + triangle.transposed_dot(v) - diagonal * v
 
     def factor(self, values: Vector) -> int | None:
         """The number of negative eigenvalues, or None if the matrix is singular or not finite."""
-        if not np.isfinite(values).all():
+        if not is_finite(values):
             return None
-        with timed():
-            self._factored = values
-            return self._library.factor(values)
+        started, self._factored = time.perf_counter(), values
+        negatives = self._library.factor(values)
+        charge(started)
+        return negatives
 
     def solve(self, values: Vector, right_side: Vector) -> Vector:
         """Solve with `values`, which are factored again only if others have been since."""
         if values is not self._factored and self.factor(values) is None:
             return np.full(right_side.size, np.nan)
-        with timed():
-            return self._library.solve(right_side)
+        started = time.perf_counter()
+        answer = self._library.solve(right_side)
+        charge(started)
+        return answer
 
-    @property
+    @cached_property
+    def _dense_sources(self) -> Index:
+        sources = np.full(self.shape, self.rows.size)
+        sources[self.rows, self.cols] = sources[self.cols, self.rows] = np.arange(self.rows.size)
+        return sources
+
+    @cached_property
+    def _mirrored(self) -> tuple[Pattern, Index]:
+        ends = np.concatenate([self.rows, self.cols]), np.concatenate([self.cols, self.rows])
+        whole = Pattern(self.shape, *ends)
+        sources = np.empty(whole.rows.size, np.int64)
+        sources[whole.slots] = np.arange(ends[0].size) % self.rows.size
+        return whole, sources
+
+    @cached_property
     def pivots(self) -> bool:
         return not isinstance(self._library, _Qdldl)
 

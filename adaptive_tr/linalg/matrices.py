@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -9,8 +10,7 @@ from scipy.linalg import lapack
 
 from adaptive_tr.linalg.arrays import Index, Mask, Vector, generic_vector
 from adaptive_tr.linalg.caching import cached_property
-from adaptive_tr.linalg.factorization import SymmetricPattern, timed
-from adaptive_tr.linalg.sparse import Sparse
+from adaptive_tr.linalg.factorization import SymmetricPattern, charge
 
 LinearMap = Callable[[Vector], Vector]
 
@@ -71,8 +71,9 @@ class DenseMatrix(Matrix):
         assert free is None, "`part` of a dense matrix is dense"
         shifted = self.array.copy()
         shifted.flat[:: self.size + 1] += shift
-        with timed():
-            factor, info = lapack.dpotrf(shifted.T, 1, 0, 1)
+        started = time.perf_counter()
+        factor, info = lapack.dpotrf(shifted.T, 1, 0, 1)
+        charge(started)
         if info or not np.isfinite(factor.diagonal()).all():
             return None
         return lambda right_side: np.asarray(lapack.dpotrs(factor, right_side, 1)[0])
@@ -92,9 +93,11 @@ class SparseMatrix(Matrix):
     border_negatives = 0
 
     def __init__(self, pattern: SymmetricPattern, values: Vector) -> None:
-        triangle = Sparse(pattern, values)
-        super().__init__(pattern.shape[0], lambda vector: pattern.dot(triangle, vector))
-        self.pattern, self.values = pattern, values
+        self.size, self.pattern, self.values = pattern.shape[0], pattern, values
+
+    @cached_property
+    def _product(self) -> LinearMap:  # type: ignore[override]
+        return self.pattern.multiplier(self.values)
 
     def diagonal(self) -> Vector:
         return self.values[self.pattern.diagonal_slots[: self.size]]

@@ -10,8 +10,8 @@ import scipy.sparse
 from adaptive_tr.linalg.arrays import Index, Vector, sum_by
 from adaptive_tr.linalg.caching import cached_property
 
-# Below this many entries, making a SciPy matrix costs more than its faster products save.
-_SCIPY_FROM_ENTRIES = 4000
+# Below this many entries, a call to SciPy costs more than its faster products save.
+_SCIPY_FROM_ENTRIES = 1000
 
 
 class Pattern:
@@ -22,14 +22,14 @@ class Pattern:
         width = max(shape[1], 1)
         keys = np.asarray(rows, np.int64) * width + np.asarray(cols, np.int64)
         # A stable sort is a merge sort, and the keys usually come as a few sorted runs.
-        order = np.argsort(keys, kind="stable")
+        order = keys.argsort(kind="stable")
         keys = keys[order]
-        is_new = np.ones(keys.size, bool)
-        is_new[1:] = keys[1:] != keys[:-1]
+        is_new = np.empty(keys.size, bool)
+        is_new[:1], is_new[1:] = True, keys[1:] != keys[:-1]
         self.slots: Index = np.empty(keys.size, np.int64)
-        self.slots[order] = np.cumsum(is_new) - 1
+        self.slots[order] = is_new.cumsum() - 1
         self.rows, self.cols = np.divmod(keys[is_new], width)
-        self.starts: Index = np.searchsorted(self.rows, np.arange(shape[0] + 1))
+        self.starts: Index = self.rows.searchsorted(np.arange(shape[0] + 1))
 
     def assemble(self, entries: Vector) -> Vector:
         """Sum entries, given in the order of the constructor's positions, into this pattern."""
@@ -50,6 +50,16 @@ class Pattern:
         values[np.searchsorted(self.rows * self.shape[1] + self.cols, keys)] = entries.data
         return values
 
+    def product(self, values: Vector, vector: Vector, is_transposed: bool) -> Vector:
+        """SciPy's matrix is made once, and holds the values only for the product."""
+        matrix = self._holders[is_transposed]
+        matrix.data = values
+        return matrix @ vector  # type: ignore[no-any-return]
+
+    @cached_property
+    def _holders(self) -> tuple[Any, Any]:
+        return (matrix := self.to_scipy(np.zeros(self.rows.size))), matrix.T
+
     @cached_property
     def _compact_indices(self) -> tuple[Index, Index]:
         # SciPy would otherwise convert them for every matrix.
@@ -66,13 +76,13 @@ class Sparse:
         pattern = self.pattern
         if self.values.size < _SCIPY_FROM_ENTRIES:
             return sum_by(pattern.rows, self.values * vector[pattern.cols], pattern.shape[0])
-        return np.asarray(self.scipy @ vector)
+        return pattern.product(self.values, vector, False)
 
     def transposed_dot(self, vector: Vector) -> Vector:
         pattern = self.pattern
         if self.values.size < _SCIPY_FROM_ENTRIES:
             return sum_by(pattern.cols, self.values * vector[pattern.rows], pattern.shape[1])
-        return np.asarray(self._transposed @ vector)
+        return pattern.product(self.values, vector, True)
 
     def __abs__(self) -> Sparse:
         return Sparse(self.pattern, np.abs(self.values))
@@ -86,7 +96,3 @@ class Sparse:
     @cached_property
     def scipy(self) -> Any:
         return self.pattern.to_scipy(self.values)
-
-    @cached_property
-    def _transposed(self) -> Any:
-        return self.scipy.T

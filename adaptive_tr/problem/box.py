@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Mask, Vector, clip
+from adaptive_tr.linalg.arrays import Mask, Vector, any_of, clip, is_finite
 from adaptive_tr.problem.evaluation import Point
 
 _NEAR = 1e-4  # the barrier ends nearer than this to a bound with a multiplier, however weak
@@ -13,7 +13,7 @@ _NEAR = 1e-4  # the barrier ends nearer than this to a bound with a multiplier, 
 class Box:
     def __init__(self, lower: Vector, upper: Vector) -> None:
         self.lower, self.upper = lower, upper
-        self.is_bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+        self.is_bounded = bool(any_of(np.isfinite(lower)) or any_of(np.isfinite(upper)))
 
     def project(self, x: Vector) -> Vector:
         return clip(x, self.lower, self.upper) if self.is_bounded else x
@@ -40,7 +40,7 @@ class Box:
 
     def is_defined(self, point: Point) -> bool:
         """An infinite slope is no obstacle where it presses against a bound, as sqrt's does."""
-        return point.has_values and bool(np.isfinite(self.free_gradient(point)).all())
+        return point.has_values and is_finite(self.free_gradient(point))
 
     def interior(self, x: Vector, share: float) -> Vector:
         """x, moved off its bounds by `share` of their size or of their distance apart."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Vector, any_of, finite, is_finite
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.matrices import Matrix
 from adaptive_tr.linalg.sparse import Sparse
@@ -60,7 +60,7 @@ class Point:
     ) -> None:
         self.evaluator, self.x = evaluator, x
         self.objective, self.constraints = objective, constraints
-        self.has_values = math.isfinite(objective) and bool(np.isfinite(constraints).all())
+        self.has_values = math.isfinite(objective) and is_finite(constraints)
 
     @property
     def gradient(self) -> Vector:
@@ -78,11 +78,14 @@ class Point:
         return gradient, Sparse(functions.jacobian_pattern, jacobian)
 
     @cached_property
+    def slope_sizes(self) -> Sparse:
+        """|J|, where it is finite."""
+        return Sparse(self.jacobian.pattern, finite(abs(self.jacobian.values)))
+
+    @cached_property
     def term_sizes(self) -> Vector:
         """Of each row's terms, as its slopes estimate them: |J|·|x|."""
-        slopes = np.abs(self.jacobian.values)
-        slopes[~np.isfinite(slopes)] = 0.0
-        return Sparse(self.jacobian.pattern, slopes).dot(np.abs(self.x))
+        return self.slope_sizes.dot(abs(self.x))
 
     def spread(self, rows: Index, multipliers: Vector) -> Vector:
         every = np.zeros(self.constraints.size)
@@ -91,7 +94,7 @@ class Point:
 
     def pressure(self, rows: Index, multipliers: Vector) -> Vector:
         """−∇f − Jᵀ·multipliers: the force that the bounds must bear at a solution."""
-        if not multipliers.any():
+        if not any_of(multipliers):
             return -self.gradient
         return -self.gradient - self.jacobian.transposed_dot(self.spread(rows, multipliers))
 

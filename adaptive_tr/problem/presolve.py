@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, clip, largest
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, clip, indices, largest
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Evaluator, Point
@@ -24,13 +24,16 @@ class Presolve:
         # The constraint behind each variable's lower and upper bound, or −1.
         self.sources = np.full((2, lower.size), -1)
         self.slopes, none = np.zeros(general.size), np.zeros(0, np.int64)
-        self.linear = LinearRows(none, Sparse(Pattern((0, lower.size), none, none), none), none)
-        if general.any():
+        if any_of(general):
             linear = evaluator.call(problem.functions.linear_rows)
             self.linear = linear if kept is None else linear.without(kept)
-        if (is_short := np.diff(self.linear.matrix.pattern.starts) <= 1).any():
+        else:
+            self.linear = LinearRows(none, Sparse(Pattern((0, lower.size), none, none), none), none)
+        starts = self.linear.matrix.pattern.starts
+        if any_of(is_short := starts[1:] - starts[:-1] <= 1):
             general[self._absorb(self.linear, is_short, lower, upper)] = False
-        self.box, self.rows, self.is_general = Box(lower, upper), np.flatnonzero(general), general
+        self._judged: tuple[Point | None, Vector] = None, self.slopes
+        self.box, self.rows, self.is_general = Box(lower, upper), indices(general), general
         self.row_box = Box(problem.constraint_lower[self.rows], problem.constraint_upper[self.rows])
 
     @property
@@ -39,8 +42,10 @@ class Presolve:
 
     def violations(self, point: Point) -> Vector:
         """By how much each of `rows` lies above its range (or below it, negative)."""
-        values = point.constraints[self.rows]
-        return values - self.row_box.project(values)
+        if point is not self._judged[0]:
+            values = point.constraints[self.rows]
+            self._judged = point, values - self.row_box.project(values)
+        return self._judged[1]
 
     def constant_rows(self) -> Mask:
         """Which of `rows` have only fixed variables, or none."""
@@ -85,7 +90,7 @@ class Presolve:
         """Whether Newton's method is worth a try from here. On a small model it costs little."""
         if self.problem.multipliers is not None:
             return True
-        if start.x.size + self.rows.size > _SMALL_MODEL or not start.x.any():
+        if start.x.size + self.rows.size > _SMALL_MODEL or not any_of(start.x):
             return False
         values, problem = start.constraints, self.problem
         violation = values - clip(values, problem.constraint_lower, problem.constraint_upper)
@@ -99,7 +104,7 @@ class Presolve:
 
     def reduce(self, multipliers: Vector, bound_multipliers: Vector) -> tuple[Vector, Vector]:
         """The problem's multipliers, as those of `rows` and `box`."""
-        if self.slopes.any():
+        if any_of(self.slopes):
             bound_multipliers = bound_multipliers.copy()
             np.add.at(bound_multipliers, self.columns, (self.slopes * multipliers)[self.absorbed])
         return multipliers[self.rows], bound_multipliers

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Vector, generic_vector
+from adaptive_tr.linalg.arrays import Vector, generic_vector, indices, is_finite
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Status, Stop
@@ -37,12 +37,12 @@ def defined_start(
 
 def undefined(point: Point, names: Names) -> str:
     """What has no value, or else no derivative, at this point; empty if all is well."""
-    outputs = np.flatnonzero(~np.isfinite(np.r_[point.objective, point.constraints]))
+    outputs = indices(~np.isfinite(np.r_[point.objective, point.constraints]))
     lacks = "is undefined"
     if not outputs.size:
         lacks, jacobian = "has no finite derivative", point.jacobian
         outputs = 1 + np.unique(jacobian.pattern.rows[~np.isfinite(jacobian.values)])
-        if not np.isfinite(point.gradient).all():
+        if not is_finite(point.gradient):
             outputs = np.r_[0, outputs]
     if not outputs.size:
         return ""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, all_of, any_of, indices
 from adaptive_tr.linalg.matrices import Matrix
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 
@@ -80,7 +80,10 @@ class Functions(ABC):
 
     @abstractmethod
     def hessian(self, x: Vector, weight: float, multipliers: Vector) -> Matrix:
-        """The Hessian of weight·f + multipliersᵀc."""
+        """The Hessian of weight·f + multipliersᵀc.
+
+        Curvature that is infinite, as that of x**1.5 at 0, is 0: it is left to the trust region.
+        """
 
     @abstractmethod
     def objective_variables(self) -> Mask:
@@ -151,14 +154,14 @@ class Problem:
         )
         _check_bounds(self.lower, self.upper, self.names.variable)
         _check_bounds(self.constraint_lower, self.constraint_upper, self.names.constraint)
-        if (bad := np.flatnonzero(~np.isfinite(self.start))).size:
+        if (bad := indices(~np.isfinite(self.start))).size:
             which = listing(bad, lambda k: f"{self.names.variable(k)} = {self.start[k]}")
             raise ValueError(f"The initial value is not finite: {which}. Give a finite one.")
 
 
 def uncrossed(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
     """Bounds that only rounding has crossed, such as 0.1 + 0.2 and 0.3, become equal."""
-    if not (is_crossed := lower > upper).any():
+    if not any_of(is_crossed := lower > upper):
         return lower, upper
     is_crossed &= np.isfinite(upper) & (
         lower <= upper + _CROSSED * np.abs(np.nan_to_num(upper, neginf=0.0))
@@ -168,9 +171,9 @@ def uncrossed(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
 
 def _check_bounds(lower: Vector, upper: Vector, name: Callable[[int], str]) -> None:
     valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-    if valid.all():
+    if all_of(valid):
         return
-    bad = np.flatnonzero(~valid)
+    bad = indices(~valid)
     which = listing(bad, lambda k: f"{name(k)} in [{lower[k]:.15g}, {upper[k]:.15g}]")
     if np.isnan(lower[bad[0]]) or np.isnan(upper[bad[0]]):
         raise ValueError(f"A bound is NaN: {which}. Check the data; use infinity for no bound.")

@@ -53,7 +53,7 @@ class Sensitivity:
             result.multipliers, result.bound_multipliers
         )
         self.is_upper = bound_multipliers > 0
-        held = form.fixed | (np.concatenate([bound_multipliers, multipliers]) != 0)
+        self.held = held = form.fixed | (np.concatenate([bound_multipliers, multipliers]) != 0)
         values = Values(form, point)
         self.hessian = Curvature(form).matrix(values, multipliers * form.weight / form.row_weights)
         self.system = Kkt(form, self.hessian, values.jacobian, np.zeros(held.size), held)
@@ -73,7 +73,7 @@ class Sensitivity:
         source = np.where(self.is_upper, *presolve.sources[::-1])
         jump, is_from_row = bounds.copy(), source >= 0
         jump[is_from_row] = -rows[source[is_from_row]] / presolve.slopes[source[is_from_row]]
-        jump[~self.system.held[: form.n]] = 0.0
+        jump[~self.held[: form.n]] = 0.0
         dual = -form.weight * form.units * gradient - self.hessian.dot(jump / form.units)
         primal = -form.row_weights * (rows + self.jacobian.dot(jump))[form.rows]
         solved = self.system.solve(np.concatenate([dual, np.zeros(form.m)]), primal)

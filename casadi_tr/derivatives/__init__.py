@@ -46,9 +46,11 @@ def _literal(tape: Tape) -> ModelFunctions:
     return WholeFunctions(*expressions, tape=tape)
 
 
-def from_expressions(x: Any, p: Any, f: Any, g: Any, hessian: Any = None) -> ModelFunctions:
+def from_expressions(
+    x: Any, p: Any, f: Any, g: Any, hessian: Any = None, graph: Any = None
+) -> ModelFunctions:
     """For dense columns of SX or MX. `hessian` is the user's own `hess_lag`."""
-    whole = WholeFunctions(x, p, f, g, user_hessian=hessian)
+    whole = WholeFunctions(x, p, f, g, user_hessian=hessian, graph=graph)
     if hessian is not None:
         return whole
     if isinstance(x, ca.SX):

@@ -68,9 +68,3 @@ def built_on_demand(build: Callable[[Any], T]) -> cached_property[T]:
         return built
 
     return cached_property(timed)
-
-
-def finite(values: Vector) -> Vector:
-    """Curvature that is infinite, as that of x**1.5 at 0, is left to the trust region."""
-    is_finite = np.isfinite(values)
-    return values if is_finite.all() else np.where(is_finite, values, 0.0)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import casadi as ca
 import numpy as np
-import scipy.special
 
 # Pyomo's operations that CasADi composes from others.
 LOG10, IF = 200, 201
@@ -59,7 +59,7 @@ NUMERIC: Mapping[int, Callable[..., Any]] = {
     ca.OP_ACOSH: np.arccosh,
     ca.OP_ATANH: np.arctanh,
     ca.OP_HYPOT: np.hypot,
-    ca.OP_ERF: scipy.special.erf,
+    ca.OP_ERF: lambda a: np.vectorize(math.erf, "d")(a),
     # CasADi's own, which the model means, is off SciPy's by up to 1e-6.
     ca.OP_ERFINV: lambda a: ca.erfinv(ca.DM(np.ravel(a))).full().reshape(np.shape(a)),
     ca.OP_FABS: np.abs,
@@ -80,21 +80,25 @@ NUMERIC: Mapping[int, Callable[..., Any]] = {
     ca.OP_IF_ELSE_ZERO: lambda test, value: np.where(test, value, 0.0),
     LOG10: np.log10,
     IF: np.where,
-} | {code: _between(*tests) for code, tests in _COMPARISONS.items()}
+    **{code: _between(*tests) for code, tests in _COMPARISONS.items()},
+}
 
 NAMES: Mapping[int, str] = {
     getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")
 } | {LOG10: "log10", IF: "Expr_if", ca.OP_FABS: "abs", ca.OP_IF_ELSE_ZERO: "if_else"}
 
+_BINARY = ca.SX.binary
 VARIADIC = (ca.OP_ADD, ca.OP_FMIN, ca.OP_FMAX)
 
 
 def symbolic(op: int, arguments: Sequence[Any]) -> Any:
     """Apply an operation to SX scalars."""
+    if op < LOG10 and len(arguments) == 2:
+        return _BINARY(op, *arguments)
     if op == ca.OP_ASSIGN:
         return arguments[0]
     if op in VARIADIC:
-        return reduce(lambda a, b: ca.SX.binary(op, a, b), arguments) if arguments else ca.SX(0)
+        return reduce(partial(_BINARY, op), arguments) if arguments else ca.SX(0)
     if op == LOG10:
         return ca.log10(arguments[0])
     if op == IF:
@@ -102,4 +106,4 @@ def symbolic(op: int, arguments: Sequence[Any]) -> Any:
     if op in _COMPARISONS:
         first, second = _COMPARISONS[op]
         return ca.logic_and(symbolic(first, arguments[:2]), symbolic(second, arguments[1:]))
-    return ca.SX.unary(op, *arguments) if len(arguments) == 1 else ca.SX.binary(op, *arguments)
+    return ca.SX.unary(op, *arguments)

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 import scipy.sparse
 
-from adaptive_tr.linalg.arrays import Index, Vector, sum_by
+from adaptive_tr.linalg.arrays import Index, Vector, any_of, indices, sum_by
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from casadi_tr.derivatives.compiled import Kernel
 from casadi_tr.derivatives.squares import split_squares
@@ -26,7 +26,7 @@ def _leaves(group: Group, first: int, end: int) -> tuple[Any, Index]:
     One symbol may be a variable in one instance and an intermediate in the next, so the range
     must not part those.
     """
-    chosen = np.flatnonzero((group.columns[:, 0] >= first) & (group.columns[:, 0] < end))
+    chosen = indices((group.columns[:, 0] >= first) & (group.columns[:, 0] < end))
     return ca.vcat([ca.SX(0, 1), *(group.symbols[k] for k in chosen)]), group.columns[chosen]
 
 
@@ -100,7 +100,7 @@ class Curvature:
             columns.append(places[j])
             # Where two leaves are one variable, both halves of their entry fall on the diagonal.
             twice = (i != j)[:, None] & (places[i] == places[j])
-            weights = group.weights * (1 + twice) if twice.any() else group.weights
+            weights = group.weights * (1 + twice) if any_of(twice) else group.weights
             self.kernels.append(
                 (Kernel(group.symbols, triangle.nonzeros(), group.columns), group.rows, weights)
             )
@@ -134,7 +134,7 @@ def gauss_newton_curvature(expression: Any, symbols: Any) -> Any:
 def is_sum_of_squares(block: Block, end: int) -> bool:
     return (
         bool(block.groups)
-        and not (block.linear_columns < end).any()
+        and not any_of(block.linear_columns < end)
         and all(
             split_squares(group.expression, _leaves(group, 0, end)[0]) for group in block.groups
         )

@@ -7,13 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector
+from adaptive_tr.linalg.arrays import (
+    Index,
+    Mask,
+    Vector,
+    any_of,
+    are_equal,
+    finite,
+    indices,
+    is_finite,
+)
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SMALL, Matrix
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.problem.statement import LinearRows
 from casadi_tr.derivatives import rows
-from casadi_tr.derivatives.base import ModelFunctions, built_on_demand, finite
+from casadi_tr.derivatives.base import ModelFunctions, built_on_demand
 from casadi_tr.derivatives.intermediates import HessianInX, JacobianInX, pull_back
 from casadi_tr.derivatives.tape import Tape
 from casadi_tr.derivatives.terms import Block, Terms
@@ -86,8 +95,8 @@ class SeparableFunctions(ModelFunctions):
         z, parameters = self.z, self.z[self.extended : self.extended + self.parameters.size]
         if not (
             self._is_current
-            and np.array_equal(z[: self.size], x)
-            and np.array_equal(parameters, self.parameters)
+            and are_equal(z[: self.size], x)
+            and are_equal(parameters, self.parameters)
         ):
             self._is_current, self._slopes = False, []
             z[: self.size], parameters[:] = x, self.parameters
@@ -107,7 +116,7 @@ class SeparableFunctions(ModelFunctions):
 
     def _without_dead_rows(self, slopes: list[Sparse]) -> list[Sparse]:
         """An intermediate that only untaken branches read may have no slope, and needs none."""
-        if all(np.isfinite(stage.values).all() for stage in slopes[:-2]):
+        if all(is_finite(stage.values) for stage in slopes[:-2]):
             return slopes
         is_live = np.zeros(self.extended, bool)
         for k in reversed(range(len(slopes))):
@@ -140,9 +149,7 @@ class SeparableFunctions(ModelFunctions):
         return in_x(
             values,
             [
-                stage
-                if np.isfinite(stage.values).all()
-                else Sparse(stage.pattern, finite(stage.values))
+                stage if is_finite(stage.values) else Sparse(stage.pattern, finite(stage.values))
                 for stage in stages
             ],
         )
@@ -176,17 +183,17 @@ class SeparableFunctions(ModelFunctions):
         # Those rows alone, which are defined everywhere.
         kept = is_linear[block.linear_rows]
         linear = (block.linear_rows[kept], block.linear_columns[kept], block.linear_values[kept])
-        groups = [group for group in block.groups if is_linear[group.rows].any()]
+        groups = [group for group in block.groups if any_of(is_linear[group.rows])]
         part = Block(block.offsets, *linear, groups)
         jacobian = rows.Jacobian(part, 0, self.extended)
-        return np.flatnonzero(is_linear), rows.Values(part, self.z.size), jacobian
+        return indices(is_linear), rows.Values(part, self.z.size), jacobian
 
     @built_on_demand
     def _linear_pattern(self) -> tuple[Pattern, Index]:
         """A linear term's shape may serve other rows too, whose entries are left out."""
         linear, _, jacobian = self._linear_rows
         rows, cols = jacobian.pattern.rows, jacobian.pattern.cols
-        entries = np.flatnonzero(np.isin(rows, linear))
+        entries = indices(np.isin(rows, linear))
         places = np.searchsorted(linear, rows[entries]), cols[entries]
         return Pattern((linear.size, self.size), *places), entries
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
-from itertools import chain
 from typing import Any
 
 import casadi as ca
@@ -12,16 +11,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, indices
 from adaptive_tr.linalg.caching import cached_property
-from casadi_tr.derivatives.operations import NUMERIC, symbolic
+from casadi_tr.derivatives.operations import symbolic
 
 _EXPANDABLE = 3_000_000  # numbers in an MX graph's workspace; each becomes several SX nodes
-_UNARY = [
-    getattr(ca, f"OP_{name}")
-    for name in "ASSIGN NEG TWICE SQ INV SQRT EXP EXPM1 LOG LOG1P SIN COS TAN ASIN ACOS ATAN SINH "
-    "COSH TANH ASINH ACOSH ATANH ERF ERFINV FABS SIGN FLOOR CEIL NOT OUTPUT".split()
-]
 
 
 def ragged(starts: Index, nodes: Index) -> tuple[Index, Index]:
@@ -111,18 +105,27 @@ class Tape:
     def to_sx(self) -> tuple[Any, Any, Any, Any]:
         """x, p, f and g."""
         x, p = ca.SX.sym("x", self.variables), ca.SX.sym("p", self.parameters)
-        inputs, op, value = x.nonzeros() + p.nonzeros(), self.op.tolist(), self.value.tolist()
-        built: dict[int, Any] = {}
-        for root in self.outputs.tolist():
-            for node, children in self.walk(root, built):
-                if op[node] == ca.OP_CONST:
-                    built[node] = ca.SX(value[node])
-                elif op[node] == ca.OP_INPUT:
-                    built[node] = inputs[int(value[node])]
-                else:
+        is_input, is_constant = self.op == ca.OP_INPUT, self.op == ca.OP_CONST
+        numbers, which = np.unique(self.value[is_constant], return_inverse=True)
+        leaves = x.nonzeros() + p.nonzeros() + list(map(ca.SX, numbers.tolist()))
+        place = self.value.copy()
+        place[is_constant] = self.variables + self.parameters + which
+        nodes = indices(is_input | is_constant)
+        places = place[nodes].astype(np.int64).tolist()
+        built = dict(zip(nodes.tolist(), map(leaves.__getitem__, places), strict=True))
+        op, starts, arguments = self.op.tolist(), self.starts.tolist(), self.arguments.tolist()
+        # A reader meets parents first, so from the end it is only shared nodes that need a walk.
+        for root in indices(~(is_input | is_constant))[::-1].tolist():
+            if root in built:
+                continue
+            try:
+                operands = [built[child] for child in arguments[starts[root] : starts[root + 1]]]
+                built[root] = symbolic(op[root], operands)
+            except KeyError:
+                for node, children in self.walk(root, built):
                     built[node] = symbolic(op[node], [built[child] for child in children])
         f, *g = (built[root] for root in self.outputs.tolist())
-        return x, p, ca.densify(f), ca.densify(ca.vcat([ca.SX(0, 1), *g]))
+        return x, p, ca.densify(f), ca.densify(ca.vcat(g)) if g else ca.SX(0, 1)
 
 
 def expanded(function: Any) -> Any:
@@ -131,26 +134,3 @@ def expanded(function: Any) -> Any:
         return function.expand() if function.sz_w() <= _EXPANDABLE else None
     except RuntimeError:
         return None
-
-
-def read_sx(x: Any, p: Any, outputs: Any) -> Tape | None:
-    """None if the graph calls other functions, or has an operation that NumPy lacks."""
-    # Without live variables, each instruction but an output writes the next register in turn.
-    function = ca.Function("tape", [ca.vertcat(x, p)], [outputs], {"live_variables": False})
-    size = function.n_instructions()
-    op = np.fromiter(map(function.instruction_id, range(size)), np.int64, size)
-    if not np.isin(op, [*NUMERIC, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST]).all():
-        return None
-    is_constant, is_input, is_output = op == ca.OP_CONST, op == ca.OP_INPUT, op == ca.OP_OUTPUT
-    value = np.zeros(size)
-    value[is_constant] = list(
-        map(function.instruction_constant, np.flatnonzero(is_constant).tolist())
-    )
-    counts = np.where(np.isin(op, _UNARY), 1, np.where(is_constant, 0, 2))
-    read = chain.from_iterable(map(function.instruction_input, np.flatnonzero(counts).tolist()))
-    operands = np.fromiter(read, np.int64)
-    value[is_input] = operands[np.cumsum(counts)[is_input] - 1]
-    arguments = np.flatnonzero(~is_output)[operands[np.repeat(~is_input, counts)]]
-    counts[is_input], op[is_output] = 0, ca.OP_ASSIGN
-    starts = np.r_[0, np.cumsum(counts)]
-    return Tape(op, starts, arguments, value, np.flatnonzero(is_output), x.numel(), p.numel())

@@ -7,17 +7,18 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, finite, indices, is_finite
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SMALL, DenseMatrix, Matrix, SparseMatrix
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.problem.statement import LinearRows, Names
 from casadi_tr.derivatives.affine import affine_rows
-from casadi_tr.derivatives.base import ModelFunctions, built_on_demand, finite
+from casadi_tr.derivatives.base import ModelFunctions, built_on_demand
 from casadi_tr.derivatives.compiled import Buffered
+from casadi_tr.derivatives.instructions import read_sx
 from casadi_tr.derivatives.squares import split_squares
-from casadi_tr.derivatives.tape import Tape, expanded, read_sx
+from casadi_tr.derivatives.tape import Tape, expanded
 
 _ALWAYS_FITS = 500  # variables; beyond this, a dense Hessian costs too many sweeps to form
 _WIDE_COLUMN = 200
@@ -27,8 +28,7 @@ _SMALL_WORKSPACE = 10_000  # of an MX graph that is expanded just to look for sq
 
 def _positions(sparsity: Any) -> tuple[Index, Index]:
     """The rows and columns of the nonzeros."""
-    counts = np.diff(sparsity.colind())
-    return np.array(sparsity.row(), np.int64), np.repeat(np.arange(counts.size), counts)
+    return np.array(sparsity.row(), np.int64), np.array(sparsity.get_col(), np.int64)
 
 
 def _called(hess_lag: Any, columns: list[Any]) -> Any:
@@ -44,14 +44,23 @@ def _called(hess_lag: Any, columns: list[Any]) -> Any:
 
 class WholeFunctions(ModelFunctions):
     def __init__(
-        self, x: Any, p: Any, f: Any, g: Any, tape: Tape | None = None, user_hessian: Any = None
+        self,
+        x: Any,
+        p: Any,
+        f: Any,
+        g: Any,
+        tape: Tape | None = None,
+        user_hessian: Any = None,
+        graph: Any = None,
     ) -> None:
+        """`graph` maps x and p to f and g, if the caller has built that already."""
         super().__init__()
         self.x, self.p, self.f, self.g, self.kind = x, p, f, g, type(x)
         self.size, self.parameters = x.numel(), np.zeros(p.numel())
-        self.graph = ca.Function("values", [x, p], [f, g])
         self._given_tape, self._user_hessian = tape, user_hessian
-        self.weight, self.multipliers = self.kind.sym("weight"), self.kind.sym("lam", g.numel())
+        self.graph = ca.Function("values", [x, p], [f, g]) if graph is None else graph
+        # A graph that calls no other function has every derivative.
+        self.is_closed = self.kind is ca.SX and not self.graph.find_functions()
 
     @property
     def tape(self) -> Tape | None:
@@ -76,7 +85,7 @@ class WholeFunctions(ModelFunctions):
         return self._has_constant_hessian
 
     def has_hessian(self) -> bool:
-        return self._hessian is not None
+        return self.is_closed or self._hessian is not None
 
     def hessian(self, x: Vector, weight: float, multipliers: Vector) -> Matrix:
         assert self._hessian
@@ -101,7 +110,9 @@ class WholeFunctions(ModelFunctions):
     def linear_rows(self) -> LinearRows:
         rows, pattern, function = self._linear_rows
         offsets, entries = function(0.0, self.parameters) if function else np.zeros((2, 0))
-        return LinearRows(rows, Sparse(pattern, entries), offsets)
+        linear = LinearRows(rows, Sparse(pattern, entries), offsets)
+        # x/x has a constant slope too.
+        return linear if is_finite(offsets) else linear.without(rows[~np.isfinite(offsets)])
 
     def explain_undefined(self, x: Vector, output: int, names: Names) -> str:
         self.values(x)
@@ -130,13 +141,13 @@ class WholeFunctions(ModelFunctions):
             return False
         return bool(np.quantile(counts, 0.9) > _WIDE_COLUMN)
 
-    @property
+    @cached_property
     def _lagrangian_inputs(self) -> list[Any]:
-        return [self.x, self.p, self.weight, self.multipliers]
+        return [self.x, self.p, self.kind.sym("weight"), self.kind.sym("lam", self.g.numel())]
 
     @cached_property
     def _lagrangian(self) -> Any:
-        return self.weight * self.f + ca.dot(self.multipliers, self.g)
+        return ca.dot(ca.vcat(self._lagrangian_inputs[2:]), ca.vcat([self.f, self.g]))
 
     @cached_property
     def _lagrangian_gradient(self) -> Any:
@@ -159,11 +170,19 @@ class WholeFunctions(ModelFunctions):
     def _values(self) -> Buffered:
         return Buffered(self.graph)
 
+    @cached_property
+    def _gradient(self) -> Any:
+        return self.kind(self.size, 1) if self.f.is_constant() else ca.gradient(self.f, self.x)
+
+    @cached_property
+    def _transposed_jacobian(self) -> Any:
+        """CasADi stores by column, so the transpose's nonzeros are in our order."""
+        return ca.jacobian(self.g, self.x).T if self.g.numel() else self.kind(self.size, 0)
+
     @built_on_demand
     def _derivatives(self) -> tuple[Buffered, Pattern]:
         try:
-            # CasADi stores by column, so the transpose's nonzeros are in our order.
-            gradient, transposed = ca.gradient(self.f, self.x), ca.jacobian(self.g, self.x).T
+            gradient, transposed = self._gradient, self._transposed_jacobian
         except RuntimeError as error:
             raise ValueError(
                 "The model calls a function that has no derivatives; give a Callback the option "
@@ -204,6 +223,8 @@ class WholeFunctions(ModelFunctions):
 
     @built_on_demand
     def _objective_variables(self) -> Mask:
+        if self.f.is_constant():
+            return np.zeros(self.size, bool)
         return np.array(ca.which_depends(self.f, self.x, 1, False), bool)
 
     @built_on_demand
@@ -245,10 +266,26 @@ class WholeFunctions(ModelFunctions):
 
     @built_on_demand
     def _linear_rows(self) -> tuple[Index, Pattern, Buffered | None]:
-        rows, body = affine_rows(self.x, self.p, self.g)
+        if not (found := self.is_closed and self._rows_with_constant_slopes()):
+            rows, body = affine_rows(self.x, self.p, self.g)
+            transposed = ca.jacobian(body, self.x).T if rows.size else self.kind(self.size, 0)
+            found = rows, body, transposed, _positions(transposed.sparsity())[::-1]
+        rows, body, slopes, places = found
+        pattern = Pattern((rows.size, self.size), *places)
         if not rows.size:
-            return rows, Pattern((0, self.size), rows, rows), None
-        transposed = ca.jacobian(body, self.x).T
-        function = ca.Function("linear", [self.x, self.p], [ca.densify(body), transposed])
-        pattern = Pattern((rows.size, self.size), *_positions(transposed.sparsity())[::-1])
-        return rows, pattern, Buffered(function)
+            return rows, pattern, None
+        return rows, pattern, Buffered(ca.Function("linear", [self.x, self.p], [body, slopes]))
+
+    def _rows_with_constant_slopes(self) -> tuple[Index, Any, Any, tuple[Index, Index]] | None:
+        """The affine rows, read off the Jacobian that is built anyway; None if one may jump."""
+        whole, is_linear = self.jacobian_pattern, np.ones(self.g.numel(), bool)
+        slopes = self._transposed_jacobian
+        if whole.rows.size:
+            varies = ca.which_depends(slopes.nz[:], self.x, 1, True)
+            is_linear[whole.rows[np.array(varies, bool)]] = False
+        rows, entries, body = indices(is_linear), indices(is_linear[whole.rows]), self.g
+        if 0 < rows.size < is_linear.size:
+            body, slopes = self.g.nz[rows.tolist()], slopes.nz[entries.tolist()]
+        if rows.size and not body.is_smooth():
+            return None
+        return rows, body, slopes, (rows.searchsorted(whole.rows[entries]), whole.cols[entries])
