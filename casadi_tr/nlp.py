@@ -24,7 +24,13 @@ _SCALAR = ca.Sparsity.scalar()
 class Nlp:
     """The expressions as dense columns, and the shapes in which the user passes values."""
 
-    def __init__(self, nlp: Any, expand: bool = False, hessian: Any = None) -> None:
+    def __init__(
+        self,
+        nlp: Any,
+        expand: bool = False,
+        hessian: Any = None,
+        jit: Mapping[str, Any] | None = None,
+    ) -> None:
         x, p, f, g = _expressions(nlp)
         self.oracle = _oracle(x, p, f, g)
         if expand and self.oracle.is_a("MXFunction"):
@@ -38,7 +44,7 @@ class Nlp:
             shape.is_column() and shape.is_dense() for shape in self.output_shapes.values()
         )
         flat = (x, p, f, g) if is_flat else _symbol_columns(self.oracle, x, p, f, g)
-        self.columns = (*flat, hessian, self.oracle if is_flat else None)
+        self.columns = (*flat, hessian, self.oracle if is_flat else None, jit)
         self._ends = list(accumulate((s.nnz() for s in self.output_shapes.values()), initial=0))
         self._is_flat = is_flat
         if hessian is not None:

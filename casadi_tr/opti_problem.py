@@ -32,7 +32,7 @@ def read(opti: Any, settings: Settings) -> Nlp:
         baked = ca.OptiAdvanced(opti).baked_copy()
         _check_supported(baked)
         expressions = {"x": baked.x, "p": baked.p, "f": baked.f, "g": baked.g}
-        nlp = Nlp(expressions, settings.expand, settings.hess_lag)
+        nlp = Nlp(expressions, settings.expand, settings.hess_lag, settings.jit)
     nlp.names = Names(
         lambda k: f"x[{k}] ({_origin(baked.x_describe(k))})",
         lambda k: f"g[{k}] ({_origin(baked.g_describe(k))})",

@@ -12,6 +12,7 @@ import numpy as np
 from adaptive_tr.methods import SOLVER_NAMES
 from adaptive_tr.problem.statement import listing
 from adaptive_tr.settings.options import Options, boolean, is_option, nearest, parse_options
+from casadi_tr.derivatives import jit
 
 # What these ask for, we always do or do not need.
 _WITHOUT_EFFECT = """
@@ -22,8 +23,8 @@ _WITHOUT_EFFECT = """
     verbose verbose_init warn_initial_bounds
 """.split()
 _IGNORED = """
-    ad_weight ad_weight_sp common_options compiler convexify_margin convexify_strategy grad_f jac_g
-    jit jit_cleanup jit_name jit_options jit_temp_suffix max_num_dir monitor oracle_options
+    ad_weight ad_weight_sp common_options convexify_margin convexify_strategy grad_f jac_g
+    max_num_dir monitor oracle_options
     pass_nonlinear_variables sens_linsol sens_linsol_options specific_options
 """.split()
 
@@ -31,6 +32,7 @@ _IGNORED = """
 @dataclass
 class Settings:
     options: Options
+    jit: dict[str, Any]
     print_time: bool = False
     error_on_fail: bool = False
     expand: bool = False
@@ -41,7 +43,7 @@ class Settings:
     hess_lag: Any = None
 
 
-_OWN = {field.name: field.default for field in fields(Settings)[1:]}
+_OWN = {field.name: field.default for field in fields(Settings)[2:]}
 
 
 def is_ours(plugin: Any) -> bool:
@@ -50,6 +52,7 @@ def is_ours(plugin: Any) -> bool:
 
 def read_settings(plugin: str, given: Mapping[str, Any]) -> Settings:
     own: dict[str, Any] = {}
+    compiling: dict[str, Any] = {}
     # Options under "ipopt" count too, so that a program changes only the plugin's name.
     sections: dict[str, dict[str, Any]] = {"ipopt": {}, "adaptive_tr": {}, plugin: {}}
     for key, value in given.items():
@@ -62,6 +65,8 @@ def read_settings(plugin: str, given: Mapping[str, Any]) -> Settings:
             if not isinstance(value, Mapping):
                 raise ValueError(f"Option {key!r} must be a dict of solver options, not {value!r}.")
             sections[section] |= value
+        elif key in jit.OPTIONS:
+            compiling[key] = value
         elif key in _OWN:
             own[key] = _parse(key, value)
         else:
@@ -71,7 +76,7 @@ def read_settings(plugin: str, given: Mapping[str, Any]) -> Settings:
             f"Unknown solver {plugin!r}; did you mean {nearest(plugin, SOLVER_NAMES)!r}?"
         )
     options = parse_options({"method": SOLVER_NAMES[plugin.lower()]}, *sections.values())
-    return Settings(options, **{"print_time": options.print_level > 0} | own)
+    return Settings(options, compiling, **{"print_time": options.print_level > 0} | own)
 
 
 def _parse(key: str, value: Any) -> Any:

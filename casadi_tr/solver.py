@@ -26,7 +26,7 @@ def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = No
         return _casadi_nlpsol(name, solver, nlp, {} if opts is None else opts)
     settings = read_settings(solver, opts or {})
     with GRAPH_LOCK:
-        runner = Runner(name, Nlp(nlp, settings.expand, settings.hess_lag), settings)
+        runner = Runner(name, Nlp(nlp, settings.expand, settings.hess_lag, settings.jit), settings)
         return Solver(runner, solver, dict(opts or {}))
 
 

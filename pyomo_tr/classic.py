@@ -32,6 +32,8 @@ _ENDINGS = {
     "INTERRUPTED": (TerminationCondition.userInterrupt, SolutionStatus.bestSoFar),
 }
 
+_Columns = dict[str, list[float]]
+
 _SUFFIXES = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
 
 # Keywords about the files that an executable solver needs.
@@ -100,7 +102,7 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
         solver.status = SolverStatus.ok if result.success else SolverStatus.warning
         solver.termination_condition = _ENDINGS[result.outcome.status.name][0]
         solver.time = solver.wallclock_time = result.seconds
-        solver.iterations, solver.error_rc = result.stats()["iter_count"], 0
+        solver.iterations, solver.error_rc = result.steps, 0
         problem.name = translation.model.name
         problem.number_of_variables = problem.number_of_continuous_variables = len(
             translation.variables
@@ -119,59 +121,62 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
 
 
 def _deliver(solution: Solution, results: SolverResults, wanted: set[str], load: bool) -> None:
-    translation, symbols, entry = solution.translation, SymbolMap(), PyomoSolution()
-    model = translation.model
+    model, symbols, entry = solution.translation.model, SymbolMap(), PyomoSolution()
     entry.status = _ENDINGS[solution.result.outcome.status.name][1]
     entry.message = results.solver.message
-
-    def add(
-        table: dict[str, Any], prefix: str, items: list[Any], columns: dict[str, list[float]]
-    ) -> None:
-        labels = [f"{prefix}{k}" for k in range(len(items))]
-        symbols.addSymbols(zip(items, labels, strict=True))
-        rows = zip(*columns.values(), strict=True)
-        table.update(
-            (label, dict(zip(columns, row, strict=True)))
-            for label, row in zip(labels, rows, strict=True)
-        )
-
-    columns = {
-        name: column
-        for name, column in solution.answer.variable_suffixes().items()
-        if name in wanted
-    }
-    # A label for each variable is slow on a large model, so there is none unless it is needed.
-    is_direct = load and not columns
-    if not is_direct:
-        add(
-            entry.variable,
-            "v",
-            translation.variables,
-            {"Value": solution.result.x.tolist()} | columns,
-        )
-    if "dual" in wanted or not load:
-        # As with Ipopt, a constraint without bounds is not part of the solution.
-        problem, duals = solution.problem, solution.answer.duals()
-        is_real = (
-            (problem.constraint_lower > -math.inf) | (problem.constraint_upper < math.inf)
-        ).tolist()
-        rows = list(compress(translation.constraints, is_real))
-        add(entry.constraint, "c", rows, {"Dual": list(compress(duals, is_real))})
-    if translation.objective is not None:
-        add(entry.objective, "o", [translation.objective], {"Value": [solution.answer.objective]})
+    tables = _tables(solution, wanted if load else wanted | {"dual"})
+    is_kernel = isinstance(model, IBlock)
+    if is_kernel or not load:  # labels are slow, and only these need them
+        for kind, (items, columns) in tables.items():
+            labels = [f"{kind[0]}{k}" for k in range(len(items))]
+            symbols.addSymbols(zip(items, labels, strict=True))
+            getattr(entry, kind).update(zip(labels, _rows(columns), strict=True))
     results.solution.insert(entry)
-    if isinstance(model, IBlock):
+    if is_kernel:
         entry.symbol_map = symbols
         if load:
             model.load_solution(entry)
-    else:
-        if not hasattr(model, "solutions"):  # a block gets one, as it does from Ipopt
-            model.solutions = ModelSolutions(model)
-        pyomo_internals.attach_symbols(results, symbols)
-        if load:
-            model.solutions.load_from(results)
-            results.solution.clear()
-        if is_direct:
-            pyomo_internals.store_values(model, translation.variables, solution.result.x.tolist())
-    if is_direct:
-        solution.answer.load_values()
+        return
+    if not hasattr(model, "solutions"):  # a block gets one, as it does from Ipopt
+        model.solutions = ModelSolutions(model)
+    pyomo_internals.attach_symbols(results, symbols)
+    if not load:
+        return
+    model.solutions.load_from(results)  # this clears the suffixes, and warns of a failure
+    results.solution.clear()
+    solution.answer.load_values()
+    suffixes = {each.local_name: each for each in components.imported_suffixes(model, False)}
+    for kind, (items, columns) in tables.items():
+        pyomo_internals.store_entries(model, kind, items, _rows(columns))
+        for name, column in columns.items():
+            if name != "Value" and (suffix := suffixes.get(name[0].lower() + name[1:])) is not None:
+                suffix.update(zip(items, column, strict=True))
+
+
+def _tables(solution: Solution, wanted: set[str]) -> dict[str, tuple[list[Any], _Columns]]:
+    """For each kind of component, those in the solution with their numbers."""
+    translation, problem, answer = solution.translation, solution.problem, solution.answer
+    columns = {"Value": solution.result.x.tolist()}
+    if wanted - {"dual"}:
+        columns |= {key: each for key, each in answer.variable_suffixes().items() if key in wanted}
+    tables = {"variable": (translation.variables, columns)}
+    if "dual" in wanted:
+        # As with Ipopt, a constraint without bounds is not part of the solution.
+        is_real = (problem.constraint_lower > -math.inf) | (problem.constraint_upper < math.inf)
+        rows, duals = (
+            list(compress(each, is_real.tolist()))
+            for each in (translation.constraints, answer.duals())
+        )
+        tables["constraint"] = rows, {"Dual": duals}
+    if translation.objective is not None:
+        tables["objective"] = [translation.objective], {"Value": [answer.objective]}
+    return tables
+
+
+def _rows(columns: _Columns) -> list[dict[str, float]]:
+    (name, first), *others = columns.items()
+    rows = [{name: number} for number in first]
+    for name, column in others:
+        for row, number in zip(rows, column, strict=True):
+            row[name] = number
+    return rows

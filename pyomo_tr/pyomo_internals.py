@@ -28,12 +28,10 @@ def apply_operation(node: Any, arguments: Sequence[float]) -> Any:
     return node._apply_operation(arguments)
 
 
-def store_values(model: Any, variables: Sequence[Any], values: Sequence[float]) -> None:
-    """Enter values into the latest stored solution, without a label for each variable."""
-    model.solutions[-1]._entry["variable"].update(
-        (id(variable), (variable, {"Value": value}))
-        for variable, value in zip(variables, values, strict=True)
-    )
+def store_entries(model: Any, kind: str, items: Sequence[Any], entries: Sequence[Any]) -> None:
+    """Enter numbers into the latest stored solution, without a label for each component."""
+    pairs = zip(items, entries, strict=True)
+    model.solutions[-1]._entry[kind].update(zip(map(id, items), pairs, strict=True))
 
 
 def computes_like(kind: type, base: type) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from operator import attrgetter
 from typing import Any
@@ -15,7 +15,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.base import ExpressionBase
 
-from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, indices
 from casadi_tr.derivatives.operations import IF, LOG10, RANGES
 from casadi_tr.derivatives.tape import Tape
 from pyomo_tr.data import identities, is_variable, objects
@@ -53,6 +53,68 @@ class Reading:
     variables: list[Any]
     parameters: list[Any]  # mutable parameters, fixed variables and units: read at each solve
     named: list[Any]  # named expressions, the only nodes that can be edited in place
+
+
+@dataclass
+class Transcript:
+    """A tape whose inputs are not yet told apart, since a variable may be fixed or freed."""
+
+    tape: Tape
+    objects: Vector  # by node
+
+    @classmethod
+    def of(cls, expressions: Sequence[Any], owner_name: Callable[[int], str]) -> Transcript:
+        tape, nodes = _traversed(expressions)
+        is_constant = tape.op == ca.OP_CONST
+        tape.value[is_constant] = nodes[is_constant]
+        for node in indices((tape.op == _UNSUPPORTED) | np.isnan(tape.value))[:1]:
+            raise ValueError(f"{owner_name(_owner(tape, node))} {_complaint(nodes[node])}")
+        return cls(tape, nodes)
+
+    def joined(self, other: Transcript) -> Transcript:
+        """A variable that both use then has two nodes."""
+        first, second, size = self.tape, other.tape, self.tape.op.size
+        tape = Tape(
+            np.concatenate([first.op, second.op]),
+            np.concatenate([first.starts[:-1], first.arguments.size + second.starts]),
+            np.concatenate([first.arguments, size + second.arguments]),
+            np.concatenate([first.value, second.value]),
+            np.concatenate([first.outputs, size + second.outputs]),
+            0,
+            0,
+        )
+        return Transcript(tape, np.concatenate([self.objects, other.objects]))
+
+    def part(self, outputs: Index) -> Transcript:
+        tape = replace(self.tape, outputs=self.tape.outputs[outputs])
+        return Transcript(tape.compacted(), self.objects[tape.is_used])
+
+    def edited(self) -> Mask:
+        """The named expressions that no longer hold what was read."""
+        tape, named = self.tape, self._named()
+        now = objects(node.arg(0) for node in self.objects[named])
+        then = self.objects[tape.arguments[tape.starts[named]]]
+        is_edited = np.zeros(tape.op.size, bool)
+        is_edited[named] = identities(now) != identities(then)
+        return is_edited
+
+    def reading(self) -> Reading:
+        inputs = indices(self.tape.op == ca.OP_INPUT)
+        _, first, which = np.unique(identities(self.objects[inputs]), True, True)
+        order = first.argsort()  # by first use, and never by address
+        leaves = self.objects[inputs[first[order]]]
+        is_free = np.array([is_variable(leaf) and not leaf.fixed for leaf in leaves], bool)
+        variables, parameters = leaves[is_free].tolist(), leaves[~is_free].tolist()
+        places, value = np.empty(order.size), self.tape.value.copy()
+        places[np.concatenate([order[is_free], order[~is_free]])] = np.arange(order.size)
+        value[inputs] = places[which]
+        tape = replace(self.tape, value=value, variables=len(variables), parameters=len(parameters))
+        return Reading(tape, variables, parameters, self.objects[self._named()].tolist())
+
+    def _named(self) -> Index:
+        is_named = self.tape.op == ca.OP_ASSIGN
+        is_named[self.tape.outputs] = False
+        return indices(is_named)
 
 
 class _Codes(dict[type, int]):
@@ -93,6 +155,10 @@ def _integers(items: Any) -> Index:
 
 
 def read(expressions: Sequence[Any], owner_name: Callable[[int], str]) -> Reading:
+    return Transcript.of(expressions, owner_name).reading()
+
+
+def _traversed(expressions: Sequence[Any]) -> tuple[Tape, Vector]:
     """Each use of an object gets the next number, and its first use is its node."""
     outputs = len(expressions)
     codes, first_use = _Codes(), dict[int, int]()
@@ -105,9 +171,10 @@ def read(expressions: Sequence[Any], owner_name: Callable[[int], str]) -> Readin
         # Addresses are multiples of 16, and would collide in a dict's table.
         keys = (identities(level[shareable]) >> 4).tolist()
         target[shareable] = _integers(map(first_use.setdefault, keys, use[shareable].tolist()))
-        level, op = level[target == use], op[target == use]
-        op[op == _ASK_NODE] = _integers(map(_ask_node, level[op == _ASK_NODE]))
-        op[op == _ASK_LEAF] = _integers(map(_ask_leaf, level[op == _ASK_LEAF]))
+        level, op = level[is_first := target == use], op[is_first]
+        if any_of(op < 0):
+            op[op == _ASK_NODE] = _integers(map(_ask_node, level[op == _ASK_NODE]))
+            op[op == _ASK_LEAF] = _integers(map(_ask_leaf, level[op == _ASK_LEAF]))
         inner = (op != ca.OP_CONST) & (op != ca.OP_INPUT) & (op != _UNSUPPORTED)
         arguments = list(map(attrgetter("args"), level[inner]))
         counts.append(np.zeros(level.size, np.int64))
@@ -118,23 +185,9 @@ def read(expressions: Sequence[Any], owner_name: Callable[[int], str]) -> Readin
         level = objects(chain.from_iterable(arguments))
     target, op = np.concatenate(targets), np.concatenate(ops)
     children = (np.cumsum(target == np.arange(target.size)) - 1)[target[outputs:]]
-    starts = np.r_[0, np.cumsum(np.concatenate(counts))]
+    starts = np.concatenate([[0], *counts]).cumsum()
     tape = Tape(op, starts, children, np.zeros(op.size), np.arange(outputs), 0, 0)
-    return _with_leaves(tape, np.concatenate(nodes), owner_name)
-
-
-def _with_leaves(tape: Tape, nodes: Vector, owner_name: Callable[[int], str]) -> Reading:
-    is_constant = tape.op == ca.OP_CONST
-    tape.value[is_constant] = nodes[is_constant]
-    for node in np.flatnonzero((tape.op == _UNSUPPORTED) | np.isnan(tape.value))[:1]:
-        raise ValueError(f"{owner_name(_owner(tape, node))} {_complaint(nodes[node])}")
-    inputs = np.flatnonzero(tape.op == ca.OP_INPUT)
-    is_free = np.array([is_variable(leaf) and not leaf.fixed for leaf in nodes[inputs]], bool)
-    variables, parameters = inputs[is_free], inputs[~is_free]
-    tape.value[np.r_[variables, parameters]] = np.arange(inputs.size)
-    tape.variables, tape.parameters = variables.size, parameters.size
-    named = nodes[tape.outputs.size :][tape.op[tape.outputs.size :] == ca.OP_ASSIGN]
-    return Reading(tape, nodes[variables].tolist(), nodes[parameters].tolist(), named.tolist())
+    return tape, np.concatenate(nodes)
 
 
 def _owner(tape: Tape, node: int) -> int:

@@ -10,14 +10,16 @@ from typing import Any, TextIO, cast
 import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 
-from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.linalg.arrays import Index, Vector, are_equal
 from adaptive_tr.problem.result import Result, Status
 from adaptive_tr.problem.statement import Problem
 from adaptive_tr.settings.options import parse_options
 from adaptive_tr.solve import solve
 from casadi_tr.derivatives import ModelFunctions
 from pyomo_tr.common import without_collection
-from pyomo_tr.translation import Translation, translate
+from pyomo_tr.translation import Translation, Translator
+
+_FEW_CHANGES = 20  # variables and rows that have come or gone; more make it another problem
 
 
 @dataclass
@@ -70,7 +72,7 @@ class Solution:
 
 class Session:
     def __init__(self) -> None:
-        self.translation: Translation | None = None
+        self.translator: Translator | None = None
         self.last: Solution | None = None
 
     def solve(
@@ -80,23 +82,16 @@ class Session:
         started, last, self.last = time.perf_counter(), self.last, None
         options = parse_options(*layers)
         # Taken out while in use, so that a solve from another thread or a callback gets its own.
-        earlier, self.translation = self.translation, None
+        translator, self.translator = self.translator or Translator(), None
         with without_collection():
-            translation = translate(model, earlier)
+            translation = translator.translate(model)
             problem = translation.problem()
         functions = cast(ModelFunctions, problem.functions)
-        continues = last and last.translation is translation and last.result.success
-        if (
-            last
-            and continues
-            and problem.multipliers is None
-            and np.array_equal(problem.start, last.result.x)
-        ):
-            problem.multipliers = last.result.multipliers
-            problem.bound_multipliers = last.result.bound_multipliers
+        if last and last.result.success and problem.multipliers is None:
+            _continue(last, translation, problem)
         result = solve(problem, options, streams, started)
         solution = Solution(translation, problem, result, functions.parameters)
-        self.translation, self.last = translation, solution
+        self.translator, self.last = translator, solution
         if result.outcome.status is Status.UNDEFINED:
             raise ValueError(result.outcome.message)
         return solution
@@ -105,3 +100,25 @@ class Session:
         if self.last is None:
             raise RuntimeError("There is no finished solve to report on: call solve() first.")
         return self.last
+
+
+def _continue(last: Solution, translation: Translation, problem: Problem) -> None:
+    """If the variables still hold the last solution, start from its multipliers too."""
+    old, result = last.translation, last.result
+    if old.model is not translation.model or old.objective is not translation.objective:
+        return
+    columns = _places(translation.variables, old.variables)
+    rows, is_known = _places(translation.constraints, old.constraints), columns >= 0
+    changes = columns.size + rows.size + result.x.size + result.multipliers.size
+    changes -= 2 * int(np.count_nonzero(is_known) + np.count_nonzero(rows >= 0))
+    if changes <= _FEW_CHANGES and are_equal(problem.start[is_known], result.x[columns[is_known]]):
+        problem.multipliers = np.append(result.multipliers, 0.0)[rows]
+        problem.bound_multipliers = np.append(result.bound_multipliers, 0.0)[columns]
+
+
+def _places(these: list[Any], those: list[Any]) -> Index:
+    """Where each of these is among those, or −1."""
+    if these is those:
+        return np.arange(len(these))
+    places = dict(zip(map(id, those), range(len(those)), strict=True))
+    return np.array([places.get(id(each), -1) for each in these], np.int64)

@@ -18,6 +18,7 @@ from adaptive_tr.problem.statement import Problem
 from adaptive_tr.studies import comparison, many
 from adaptive_tr.studies.case import Case
 from casadi_tr.studies import CasadiCase
+from pyomo_tr.archive import Archive
 from pyomo_tr.components import parameter_members, root
 from pyomo_tr.translation import Translation, translate
 
@@ -85,7 +86,8 @@ class PyomoCase(Case):
 def _restored(pickled: bytes) -> PyomoCase:
     outermost, model, changeable, objective, constraints = pickle.loads(pickled)
     case = PyomoCase(model, changeable)
-    vars(case).update(outermost=outermost, translation=Translation(model, objective, constraints))
+    translation = Translation(model, objective, constraints, Archive())
+    vars(case).update(outermost=outermost, translation=translation)
     return case
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import accumulate, compress
 from operator import attrgetter, is_
 from typing import Any
 
@@ -15,38 +16,51 @@ from adaptive_tr.linalg.arrays import Index, Vector
 from adaptive_tr.problem.statement import Names, Problem, listing
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape, vanishing
 from pyomo_tr import components, data
+from pyomo_tr.archive import Archive, edition
 from pyomo_tr.original import PyomoOriginal
-from pyomo_tr.reader import read
 
-
-def _expression(constraint: Any) -> Any:
-    """One that is made anew each time, or missing, always counts as edited."""
-    return getattr(constraint, "expr", object())
+_MOST_KEPT, _MOST_KEPT_NODES = 3, 300_000  # besides the latest; a node takes some 200 bytes
 
 
 def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:
     return len(these) == len(those) and all(map(is_, these, those))
 
 
-def translate(model: Any, earlier: Translation | None = None) -> Translation:
-    """`earlier` itself, if the model's structure has not changed since."""
+class Translator:
+    """Remembers the latest translations, since a routine that fixes or deactivates will undo it."""
+
+    def __init__(self) -> None:
+        self.archive = Archive()
+        self.latest: list[Translation] = []
+
+    def translate(self, model: Any) -> Translation:
+        parts = _active_parts(model)
+        found = next((each for each in self.latest if each.describes(*parts)), None)
+        found = found or Translation(*parts, self.archive)
+        others = [each for each in self.latest if each is not found][:_MOST_KEPT]
+        nodes = accumulate(each.reading.tape.op.size for each in others)
+        self.latest = [found, *compress(others, (total <= _MOST_KEPT_NODES for total in nodes))]
+        return found
+
+
+def translate(model: Any) -> Translation:
+    return Translator().translate(model)
+
+
+def _active_parts(model: Any) -> tuple[Any, Any, list[Any]]:
     components.check_supported(model)
-    objective = components.active_objective(model)
-    constraints = components.active_constraints(model)
-    if earlier and earlier.describes(model, objective, constraints):
-        return earlier
-    return Translation(model, objective, constraints)
+    return model, components.active_objective(model), components.active_constraints(model)
 
 
 class Translation:
-    def __init__(self, model: Any, objective: Any, constraints: list[Any]) -> None:
+    def __init__(
+        self, model: Any, objective: Any, constraints: list[Any], archive: Archive
+    ) -> None:
         self.model, self.objective, self.constraints = model, objective, constraints
         self.sense = self._sense()
-        self.sides = [constraint.to_bounded_expression() for constraint in constraints]
+        self.reading, self.sides = archive.read(objective, self.sense, constraints)
         goal = 0.0 if objective is None else objective if self.sense > 0 else -objective
-        owners = [objective, *constraints]
         outputs = [goal, *(side[1] for side in self.sides)]
-        self.reading = read(outputs, lambda k: owners[k].name)
         self.variables, self.parameters = self.reading.variables, self.reading.parameters
         self.fixed = list(filter(data.is_variable, self.parameters))
         self._may_hold_variables = [
@@ -99,7 +113,7 @@ class Translation:
 
     def still_states(self, problem: Problem, parameters: Vector) -> bool:
         """Whether the model is as it was when `problem` was made from it."""
-        current = translate(self.model, self)
+        current = self if self.describes(*_active_parts(self.model)) else translate(self.model)
         # `pyomo.kernel` and matrix constraints make their expressions anew each time.
         if current is not self and not (
             _same(current.constraints, self.constraints)
@@ -116,7 +130,7 @@ class Translation:
 
     def _editable_expressions(self) -> list[Any]:
         return [
-            *map(_expression, self.constraints),
+            *map(edition, self.constraints),
             *(named.arg(0) for named in self.reading.named),
         ]
 

@@ -33,7 +33,7 @@ THRESHOLDS = {
     (compiled, "_ARRAYS_FROM"): (1, 2, 3),
     (compiled, "_CHUNK"): (1, 2),
     (derivatives, "_SMALL_GRAPH"): (0, 30),
-    (derivatives, "_SMALL_SWEEPS"): (100,),
+    (derivatives, "_WHOLE_EDGE"): (300,),
     (whole, "_ALWAYS_FITS"): (0, 3),
     (whole, "_WIDE_COLUMN"): (0, 1),
     (intermediates, "_MOST_GROWTH"): (0, 1),

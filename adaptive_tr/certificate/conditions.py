@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Vector, any_of, clip, generic_vector, largest
+from adaptive_tr.linalg.arrays import Vector, any_of, are_equal, finite, generic_vector, largest
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.presolve import Presolve
 from adaptive_tr.problem.result import Outcome, Status
@@ -49,8 +49,9 @@ class Certificate:
         self.tol, self.most_violation = options.tol, options.constr_viol_tol
         self.is_free = self.box.lower < self.box.upper
         self.steepest = self.bend = 0.0
-        self.largest_unit = float(np.fmin(1.0, 1 / problem.objective_scale))
-        self.observe(largest(np.nan_to_num(self.box.free_gradient(start), posinf=0, neginf=0)))
+        self._latest: tuple[tuple[object, ...], Vector, Errors] | None = None
+        self.largest_unit = 1 / problem.objective_scale if problem.objective_scale > 1 else 1.0
+        self.observe(largest(finite(self.box.free_gradient(start))))
         # A start near the objective's minimiser is no sign of small units.
         if has_hessian and self.steepest < 1:
             bends = np.abs(start.hessian.diagonal()) * self.is_free
@@ -100,16 +101,22 @@ class Certificate:
     def errors(
         self, point: Point, multipliers: Vector, tol: float | None = None, is_stuck: bool = False
     ) -> Errors:
+        """The answer is kept, since a method that it satisfies goes on to ask for the verdict."""
         tol = self.tol if tol is None else tol
-        x, unit, slopes = point.x, self.unit, np.abs(self.box.free_gradient(point))
+        asked, latest = (point, tol, is_stuck, self.steepest), self._latest
+        if not (latest and latest[0] == asked and are_equal(latest[1], multipliers)):
+            errors = self._errors(point, multipliers, tol, is_stuck)
+            latest = self._latest = asked, multipliers.copy(), errors
+        return latest[2]
+
+    def _errors(self, point: Point, multipliers: Vector, tol: float, is_stuck: bool) -> Errors:
+        x, unit, slopes = abs(point.x), self.unit, abs(self.box.free_gradient(point))
         pressure = point.pressure(self.rows, multipliers)
         forces, pull = np.zeros(x.size), unit
         if self.rows.size:
-            forces = abs(point.jacobian).transposed_dot(
-                point.spread(self.rows, np.abs(multipliers))
-            )
-            forces = np.where(self.is_free & np.isfinite(forces), forces, 0.0)
-            pull = max(unit, largest(np.nan_to_num(pressure + point.gradient)[self.is_free]))
+            weights = point.spread(self.rows, abs(multipliers))
+            forces = finite(point.slope_sizes.transposed_dot(weights)) * self.is_free
+            pull = max(unit, largest(finite(pressure + point.gradient) * self.is_free))
         # How much the objective varies, whatever constant is added to it.
         work = largest((slopes + forces) * x)
         change = min(abs(first - point.objective) for first in self.first_objectives)
@@ -117,13 +124,13 @@ class Certificate:
         variation = max(variation, _LEAST_VARIATION * unit)
         # A slope is small beside the terms that balance it; and on a large variable, or where the
         # objective varies little, only if a relative change would gain little too.
-        small = np.fmin(tol * unit, math.sqrt(tol) * min(unit, _SHARE * variation) / np.abs(x))
+        small = np.fmin(tol * unit, math.sqrt(tol) * min(unit, _SHARE * variation) / x)
         if self.rows.size:
             small = np.maximum(small, tol * np.minimum(forces, pull / _SHARE))
             small += 10 * _ROUNDING * np.minimum(forces, _RUNAWAY * max(unit, largest(slopes)))
         size = max(min(unit, variation / _SHARE), min(pull, abs(point.objective)))
         allowed_gap = _SHARE * tol * size
-        gaps = self.box.room(x, pressure) - 10 * np.spacing(np.abs(x))
+        gaps = self.box.room(point.x, pressure) - 10 * np.spacing(x)
         is_held = (gaps <= 0) & ~np.isnan(pressure) | ~self.is_free
         imbalance = np.where(is_held, 0.0, np.abs(pressure))
         if is_stuck:
@@ -132,7 +139,7 @@ class Certificate:
         if self.rows.size:
             allowed = self._allowed_violations(point)
             gaps = self.row_box.room(point.constraints[self.rows], multipliers) - allowed
-            slack = (np.abs(multipliers) * np.maximum(gaps, 0.0))[multipliers != 0] / allowed_gap
+            slack = (multipliers * np.maximum(gaps, 0.0))[multipliers != 0] / allowed_gap
             errors = np.concatenate([errors, slack, self.violations(point) / allowed])
         return Errors(largest(errors) if point.has_values else math.inf, allowed_gap)
 
@@ -145,10 +152,12 @@ class Certificate:
         return units if scales is None else np.fmin(units, 1 / scales[self.rows])
 
     def _allowed_violations(self, point: Point) -> Vector:
-        values, violations = np.abs(point.constraints[self.rows]), np.abs(self.violations(point))
+        values = abs(point.constraints[self.rows])
         terms = point.term_sizes[self.rows] + values
-        allowed = clip(self.tol * terms, self.tol * self.row_units, np.inf)
-        allowed, rounding = np.minimum(allowed, self.most_violation), _ROUNDING * terms
+        allowed = np.minimum(self.tol * np.maximum(terms, self.row_units), self.most_violation)
+        if not any_of((rounding := _ROUNDING * terms) > allowed):
+            return allowed
+        violations = abs(self.violations(point))
         if any_of((violations > allowed) & (violations <= rounding)):
             # Near a singularity, such as a log mean's 0/0, the slopes promise far too much.
             changes = [probe.constraints - point.constraints for probe in self._probes(point)]

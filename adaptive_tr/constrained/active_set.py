@@ -16,7 +16,9 @@ from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.kkt import Kkt, Step
 from adaptive_tr.linalg.arrays import EPSILON, Vector, all_of, any_of, is_finite, largest
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.matrices import SparseMatrix
+from adaptive_tr.reporting.monitor import Candidate
 
 _MOST_STEPS = 8
 _CONTRACTION = 0.5
@@ -24,6 +26,8 @@ _CONTRACTION = 0.5
 _REGULARISATIONS = ((0.0, 0.0), (1e-9, 1e-10), (1e-7, 1e-7))
 _USABLE = 1e-5  # a solve's relative error
 _NEGLIGIBLE = 1e-9  # a relative step
+_SHORT = 1e-4  # likewise; after it, only the certificate can tell what is rounding
+_PROMISING = 30.0  # residuals, as a multiple of the tolerance, that are worth a certificate
 _TOUCHING = 1e-13  # a relative distance from a bound
 _WRONG_SIGN = 1e-3  # of the tolerance, for a multiplier
 
@@ -37,18 +41,22 @@ class Guess:
     multipliers: Vector
     sides: Vector
 
-    @property
+    @cached_property
     def pressure(self) -> Vector:
         return -self.values.lagrangian_gradient(self.multipliers)
 
-    @property
+    @cached_property
     def residual(self) -> Vector:
         return self.values.residual(self.w, self.multipliers)
 
-    @property
+    @cached_property
     def imbalance(self) -> float:
         pressure = self.pressure
-        return largest(pressure[~self.values.form.fixed & ~(self.sides * pressure > 0)])
+        return largest(pressure[~(self.values.form.fixed | (self.sides * pressure > 0))])
+
+    @cached_property
+    def candidate(self) -> Candidate:
+        return self.values.form.candidate(self.values, self.multipliers)
 
 
 class ActiveSetNewton:
@@ -83,11 +91,14 @@ class ActiveSetNewton:
             multipliers = np.where(
                 form.fixed[form.n :] | (sides[form.n :] * multipliers > 0), multipliers, 0.0
             )
-            path.append(
-                guess := Guess(np.where(sides == 0, values.nearest, w), values, multipliers, sides)
+            guess = Guess(np.where(sides, w, values.nearest), values, multipliers, sides)
+            error = max(
+                largest(guess.residual) / self.certificate.tol, guess.imbalance / self.slight
             )
-            if (error := self._error(guess)) <= 1:
-                path[-1] = self._tightened(guess)
+            if error <= _PROMISING or length <= _SHORT * max(1.0, size):
+                error = self._error(guess := self._tightened(guess))
+            path.append(guess)
+            if error <= 1:
                 return None if self._hides_saddle(guess, hessian) else path
             # After a short step the same factorization gains enough digits to finish.
             is_reused = error * length <= max(1.0, size) and not is_reused
@@ -95,23 +106,21 @@ class ActiveSetNewton:
         return None
 
     def _error(self, guess: Guess) -> float:
-        candidate = self.form.candidate(guess.values, guess.multipliers)
-        return self.certificate.errors(candidate.point, candidate.multipliers).worst
+        return self.certificate.errors(guess.values.point, guess.candidate.multipliers).worst
 
     def _tightened(self, guess: Guess) -> Guess:
         """Remove what is left of the violation, with the last factorization."""
         assert self.system
         form, residual = self.form, guess.residual
-        if (
-            all_of(np.abs(residual) <= 10 * EPSILON * np.abs(guess.values.constraints))
-            or largest(residual) <= 10 * EPSILON
+        if largest(residual) <= 10 * EPSILON or all_of(
+            abs(residual) <= 10 * EPSILON * abs(guess.values.constraints)
         ):
             return guess
         w = guess.w + self.system.solve(np.zeros(guess.w.size), -residual)[0]
         if not is_finite(w):
             return guess
         better = Guess(w, form.at(w), guess.multipliers, guess.sides)
-        is_better = largest(better.residual) < largest(residual) and self._error(better) <= 1
+        is_better = largest(better.residual) < largest(residual) and better.values.is_defined
         return better if is_better else guess
 
     def _hides_saddle(self, guess: Guess, hessian: SparseMatrix) -> bool:
@@ -129,22 +138,20 @@ class ActiveSetNewton:
         self, guess: Guess, hessian: SparseMatrix, changes: int, is_reused: bool
     ) -> tuple[Vector, Vector, Vector] | None:
         """Solve the local quadratic program by the primal-dual active-set method."""
-        form, n, box, values, sides = (
-            self.form,
-            self.form.n,
-            self.form.box,
-            guess.values,
-            guess.sides,
-        )
-        slack = _TOUCHING * np.maximum(1.0, np.abs(guess.w))
+        form, values, sides = self.form, guess.values, guess.sides
+        n, box = form.n, form.box
         for revision in range(changes + 1):
-            held = form.fixed | (sides != 0)
-            jump = np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, guess.w)) - guess.w
-            multipliers = np.where(held[n:], guess.multipliers, 0.0)
-            dual, primal = -values.lagrangian_gradient(multipliers), jump[n:] - guess.residual
-            if any_of(jump[:n]):
-                dual[:n] -= hessian.dot(jump[:n])
-                primal -= values.jacobian.dot(jump[:n])
+            held, w, multipliers = form.fixed, guess.w, guess.multipliers
+            dual, primal = guess.pressure, -guess.residual
+            if is_bound := any_of(sides):
+                held = held | (sides != 0)
+                w = np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, w))
+            if any_of(multipliers[~held[n:]]):
+                multipliers = np.where(held[n:], multipliers, 0.0)
+                dual = -values.lagrangian_gradient(multipliers)
+            if is_bound and any_of(jump := w - guess.w):
+                dual = np.concatenate([dual[:n] - hessian.dot(jump[:n]), dual[n:]])
+                primal += jump[n:] - values.jacobian.dot(jump[:n])
             if self.system and is_reused and not revision:
                 solved: Step | None = self.system.solve(dual, primal)
             else:
@@ -153,19 +160,17 @@ class ActiveSetNewton:
                 )
             if not solved:
                 return None
-            w, multipliers = guess.w + jump + solved[0], multipliers + solved[1]
-            beyond = np.where(held, 0.0, w - (inside := box.project(w)))
-            crosses, pulls_away = np.abs(beyond) > slack, np.zeros(held.size, bool)
-            if any_of(sides):
+            w, multipliers = w + solved[0], multipliers + solved[1]
+            beyond = w - (inside := box.project(w))
+            pulls_away = np.zeros(held.size, bool)
+            if any_of(crosses := beyond != 0):
+                crosses = ~held & (abs(beyond) > _TOUCHING * np.maximum(1.0, abs(guess.w)))
+            if is_bound:
                 pressure = -values.lagrangian_gradient(multipliers)
                 pressure[:n] -= hessian.dot((w - guess.w)[:n])
                 pulls_away = sides * pressure < -_WRONG_SIGN * self.slight
             if not (any_of(crosses) or any_of(pulls_away)):
-                return (
-                    np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, inside)),
-                    multipliers,
-                    sides,
-                )
+                return inside, multipliers, sides
             # Releasing bounds and adding others at once can cycle; on a chain of states it does.
             sides = np.where(pulls_away, 0, sides)
             if not (any_of(pulls_away) and revision):

@@ -8,7 +8,7 @@ from adaptive_tr.constrained.descent import Descent
 from adaptive_tr.constrained.finish import Finish
 from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.constrained.reduction import Reduction
-from adaptive_tr.constrained.scaling import choose_scales, users_scales
+from adaptive_tr.constrained.scaling import scaled, users_scales
 from adaptive_tr.constrained.square import is_square, solve_square
 from adaptive_tr.constrained.starts import PUSH
 from adaptive_tr.linalg.arrays import Vector, any_of, are_equal, largest
@@ -73,37 +73,38 @@ class _Phases:
         presolve, given, monitor = self.presolve, self.given, self.monitor
         if monitor.steps >= 0 or not (monitor.options.warm_start and presolve.looks_warm(given)):
             return None
-        form = Formulation(plain)
-        if is_square(form) or not Values(form, given).is_defined:
+        if is_square(plain) or not (start := Values(Formulation(plain), given)).is_defined:
             return None
-        values, certificate = self._scaled(plain, given, is_quadratic=False)
+        certificate = self._certificate(given)
+        values = scaled(start, certificate.unit, is_quadratic=False, is_warm=True)
         finish = Finish(choose_curvature(self.method.hessian, values, monitor.note), certificate)
         return finish.from_warm_start(values, presolve.warm_multipliers(), monitor)
 
     def square_system(self, reduction: Reduction) -> Ending | None:
-        form = Formulation(reduction, users_scales(reduction))
         # Its steps have no radius, so a rule of the user's own goes to the barrier method.
-        if not is_square(form) or self.method.radius != METHODS["auto"].radius:
+        if not is_square(reduction) or self.method.radius != METHODS["auto"].radius:
             return None
         try:
-            start = self._defined(reduction, self.given.x)
+            start = self._defined(reduction, self.given.x).point
         except Stop as stop:
             if stop.outcome.status is not Status.UNDEFINED:
                 raise
             start = self._at(reduction, self.given.x)  # early blocks may mend the later ones
         certificate = Certificate(self.presolve, start, self.monitor.options)
+        form = Formulation(reduction, users_scales(reduction))
         return solve_square(Values(form, start), certificate, self.monitor)
 
     def barrier(self, reduction: Reduction, is_cautious: bool) -> Ending:
         start = self._defined(reduction, reduction.box.interior(self.given.x, PUSH))
-        functions = self.presolve.problem.functions
+        evaluator = self.presolve.evaluator
         is_quadratic = (
             self.is_exact
             and not is_cautious
             and self.presolve.is_linear
-            and functions.has_constant_hessian()
+            and evaluator.call(evaluator.functions.has_constant_hessian)
         )
-        values, certificate = self._scaled(reduction, start, is_quadratic)
+        certificate = self._certificate(start.point)
+        values = scaled(start, certificate.unit, is_quadratic)
         curvature = choose_curvature(self.method.hessian, values, self.monitor.note)
         return Descent(
             values,
@@ -115,26 +116,23 @@ class _Phases:
             is_cautious,
         ).run()
 
-    def _scaled(
-        self, reduction: Reduction, start: Point, is_quadratic: bool
-    ) -> tuple[Values, Certificate]:
-        certificate = Certificate(
-            self.presolve, start, self.monitor.options, self.is_exact, self.given
-        )
-        scales = choose_scales(reduction, start, certificate.unit, is_quadratic)
-        return Values(Formulation(reduction, scales), start), certificate
+    def _certificate(self, start: Point) -> Certificate:
+        return Certificate(self.presolve, start, self.monitor.options, self.is_exact, self.given)
 
     def _at(self, reduction: Reduction, reduced: Vector) -> Point:
         x = reduction.expand(reduced)
         return self.given if are_equal(x, self.given.x) else self.presolve.evaluator.at(x)
 
-    def _defined(self, reduction: Reduction, reduced: Vector) -> Point:
+    def _defined(self, reduction: Reduction, reduced: Vector) -> Values:
         form = Formulation(reduction)
-        return defined_start(
-            self._at(reduction, reduced),
+        if (start := Values(form, self._at(reduction, reduced))).is_defined:
+            return start
+        moved = defined_start(
+            start.point,
             reduction.box,
             lambda point: Values(form, point).is_defined,
             self.presolve.problem.names,
             self.monitor.note,
             reduction.expand,
         )
+        return Values(form, moved)

@@ -9,7 +9,16 @@ import scipy.sparse
 from scipy.sparse import csgraph
 
 from adaptive_tr.linalg import lu
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, generic_vector, indices, sum_by
+from adaptive_tr.linalg.arrays import (
+    Index,
+    Mask,
+    Vector,
+    any_of,
+    finite,
+    generic_vector,
+    indices,
+    sum_by,
+)
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.presolve import Presolve
@@ -101,7 +110,7 @@ class LinearSystem:
         counts, is_open = np.bincount(rows, minlength=self.count), self.is_kept & self.is_linear
         terms = np.abs(self.offsets) + sum_by(self.rows, np.abs(self._fixed_terms()), self.count)
         excess = np.array([least - high, low - most])
-        slack = _ROUNDING * (terms + np.nan_to_num(np.abs([least, most]), posinf=0.0))
+        slack = _ROUNDING * (terms + np.array([finite(abs(least)), finite(abs(most))]))
         if any_of((excess > slack)[:, is_open]):
             raise Conflict
         # +1 where the row's upper bound leaves only its least value; −1 the other way round.

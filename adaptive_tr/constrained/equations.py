@@ -13,6 +13,7 @@ from adaptive_tr.linalg.arrays import (
     Index,
     Vector,
     clip,
+    finite,
     indices,
     is_finite,
     largest,
@@ -196,7 +197,7 @@ class Equations:
         w = old.point.x / self.form.units
         x = w[self.columns]
         w[self.columns] = clip(
-            x + np.nan_to_num(step),
+            x + finite(step),
             x + fraction * (self.lower - x),
             x + fraction * (self.upper - x),
         )

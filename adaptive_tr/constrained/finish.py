@@ -14,7 +14,7 @@ from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.interior import InteriorPoint
 from adaptive_tr.constrained.multipliers import least_multipliers
-from adaptive_tr.linalg.arrays import Vector, any_of, largest
+from adaptive_tr.linalg.arrays import Vector, any_of, largest, norm
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.reporting.monitor import Ending, Monitor
 
@@ -45,9 +45,7 @@ class Solution:
 
 
 def _record(guess: Guess, monitor: Monitor, radius: float, phase: str = "") -> None:
-    form = guess.values.form
-    candidate = form.candidate(guess.values, guess.multipliers)
-    monitor.record(candidate, guess.imbalance / form.weight, radius, phase=phase)
+    monitor.record(guess.candidate, guess.imbalance / guess.values.form.weight, radius, phase=phase)
 
 
 class Finish:
@@ -77,7 +75,7 @@ class Finish:
         # At a flat point, Newton's method sees no reason to move; the barrier method checks more.
         if not solution or (newton.needed_shift and not multipliers):
             return None
-        radius = float(np.linalg.norm((solution.steps[0].w - w)[: form.n])) or 1.0
+        radius = norm((solution.steps[0].w - w)[: form.n]) or 1.0
         _record(guess, monitor, radius)
         return solution.recorded(monitor, radius)
 
@@ -125,8 +123,11 @@ class Finish:
         return state.multipliers if least is None else least
 
     def _after(self, steps: list[Guess] | None) -> Solution | None:
-        ending = self._granted(steps[-1].values, steps[-1].multipliers) if steps else None
-        return Solution(ending, True, steps) if ending and steps else None
+        if not steps:
+            return None
+        last = steps[-1].candidate
+        outcome = self.certificate.grant(last.point, last.multipliers)
+        return Solution((outcome, last), True, steps) if outcome else None
 
     def _tidied(self, state: State, is_stuck: bool) -> Ending | None:
         """The barrier's own iterate; if it may be, on its bounds and with no idle multipliers."""

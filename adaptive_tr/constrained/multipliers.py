@@ -6,7 +6,7 @@ import numpy as np
 
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.kkt import Kkt
-from adaptive_tr.linalg.arrays import Mask, Vector, are_equal, largest
+from adaptive_tr.linalg.arrays import Mask, Vector, are_equal, finite, largest
 from adaptive_tr.linalg.matrices import SparseMatrix
 
 _DAMPING = 1e-8
@@ -18,7 +18,7 @@ def least_squares_multipliers(values: Values, shape: SparseMatrix, force: Vector
     none = np.zeros(values.form.m)
     if not (system := _projection(values, shape, np.ones(force.size), values.form.fixed)):
         return none
-    return np.nan_to_num(system.solve(-values.lagrangian_gradient(none) - force, none)[1])
+    return finite(system.solve(-values.lagrangian_gradient(none) - force, none)[1])
 
 
 def least_multipliers(

@@ -5,14 +5,15 @@ The user's own factors win. Every scale is a power of two, so that scaling round
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from adaptive_tr.certificate.conditions import VANISHED
 from adaptive_tr.constrained.formulation import Formulation, Scales, Values
 from adaptive_tr.constrained.reduction import Reduction
-from adaptive_tr.linalg.arrays import Vector, clip, largest
+from adaptive_tr.linalg.arrays import Vector, all_of, clip, largest
 from adaptive_tr.linalg.sparse import Sparse
-from adaptive_tr.problem.evaluation import Point
 
 # A nonlinear model's slopes at the start are a rough guide, so only those beyond this factor of 1
 # are brought back to it. The value is that of Ipopt's scaling by gradients.
@@ -20,36 +21,50 @@ _BAND = 100.0
 _UNIT_BAND = 10.0  # likewise for a variable's size
 _TRACE = 1e-5
 _RUIZ_PASSES = 10
+_SETTLED = 0.15  # each pass halves the last one's change, and scales are rounded in the end
 
 
 def users_scales(reduction: Reduction) -> Scales:
-    return _with_users(reduction, np.ones(reduction.source.size), np.ones(reduction.rows.size), 1.0)
+    units = _units(reduction, np.ones(reduction.source.size))
+    return _with_users(reduction, units, np.ones(reduction.rows.size), 1.0)
 
 
-def choose_scales(reduction: Reduction, start: Point, unit: float, is_quadratic: bool) -> Scales:
-    """`unit` is the least slope that the objective is taken to have."""
-    form = Formulation(reduction)
-    values, band = Values(form, start), 1.0 if is_quadratic else _BAND
-    units = _equilibrated(abs(values.jacobian)) if is_quadratic else _magnitudes(form, values)
-    units = _with_users(reduction, units, form.row_weights, 1.0).units
+def scaled(start: Values, unit: float, is_quadratic: bool, is_warm: bool = False) -> Values:
+    """The same point on the scaled model. `unit` is the least slope that the objective has."""
+    form, scales = start.form, _choose_scales(start, unit, is_quadratic, is_warm)
+    if scales.weight == 1 and all_of(scales.units == 1) and all_of(scales.row_weights == 1):
+        return start
+    return Values(Formulation(form.reduction, scales), start.point)
+
+
+def _choose_scales(values: Values, unit: float, is_quadratic: bool, is_warm: bool) -> Scales:
+    form, reduction, band = values.form, values.form.reduction, 1.0 if is_quadratic else _BAND
+    units = _equilibrated(abs(values.jacobian)) if is_quadratic else _magnitudes(values)
+    if not (is_quadratic or is_warm):  # Newton's method near a solution hardly feels the units
+        units = _with_slopes(values, units)
+    units = _units(reduction, units)
     slopes = Sparse(form.pattern, values.jacobian.values * units[form.pattern.cols]).row_sizes()
     if not is_quadratic:
         # A gradient that happens to vanish at the start is no sign of small units.
-        ends = np.abs(
-            [values.constraints - end for end in (reduction.row_box.lower, reduction.row_box.upper)]
-        )
-        slopes = np.maximum(slopes, np.minimum(ends.min(axis=0), 1 / band))
+        box, rows = reduction.row_box, values.constraints
+        distances = np.minimum(abs(rows - box.lower), abs(rows - box.upper))
+        slopes = np.maximum(slopes, np.minimum(distances, 1 / band))
     slopes[slopes < VANISHED] = 1.0
     slope = max(largest(values.gradient * units), unit * min(1.0, largest(units)))
     weight = min(max(slope, 1.0), band) / slope
     return _with_users(reduction, units, clip(slopes, 1 / band, band) / slopes, weight)
 
 
-def _magnitudes(form: Formulation, values: Values) -> Vector:
-    """A variable's size shows in its start, in the width of its bounds, and in its slopes."""
-    box, pattern = form.reduction.box, form.pattern
-    units, widths = np.maximum(1.0, np.abs(values.point.x) / _UNIT_BAND), box.upper - box.lower
-    units = np.where((widths > 0) & (widths < 1 / _UNIT_BAND), widths * _UNIT_BAND, units)
+def _magnitudes(values: Values) -> Vector:
+    """A variable's size shows in its start, and in the width of its bounds."""
+    box = values.form.reduction.box
+    units, widths = np.maximum(1.0, abs(values.point.x) / _UNIT_BAND), box.upper - box.lower
+    return np.where((widths > 0) & (widths < 1 / _UNIT_BAND), widths * _UNIT_BAND, units)
+
+
+def _with_slopes(values: Values, units: Vector) -> Vector:
+    """It shows in its slopes too."""
+    pattern = values.form.pattern
     # A slope that is small because a variable in its row is nearly zero says nothing of units.
     slopes, sizes = np.abs(values.jacobian.values), np.abs(values.point.x)
     traces = Sparse(pattern, (sizes * (sizes < _TRACE))[pattern.cols]).row_sizes()
@@ -63,25 +78,34 @@ def _equilibrated(sizes: Sparse) -> Vector:
     pattern, values = sizes.pattern, sizes.values
     units = np.ones(pattern.shape[1])
     for _ in range(_RUIZ_PASSES):
-        by_row, by_column = Sparse(pattern, values).row_sizes(), np.zeros(units.size)
-        np.maximum.at(by_column, pattern.cols, values)
-        by_row, by_column = (np.sqrt(np.where(part > 0, part, 1.0)) for part in (by_row, by_column))
+        by_row = _roots(Sparse(pattern, values).row_sizes())
+        np.maximum.at(by_column := np.zeros(units.size), pattern.cols, values)
+        by_column = _roots(by_column)
         values, units = values / (by_row[pattern.rows] * by_column[pattern.cols]), units / by_column
+        if max(largest(by_column - 1), largest(by_row - 1)) < _SETTLED:
+            break
     return np.asarray(units / np.exp(np.log(units).mean()))
+
+
+def _roots(sizes: Vector) -> Vector:
+    return np.sqrt(np.where(sizes > 0, sizes, 1.0))
 
 
 def _with_users(reduction: Reduction, units: Vector, row_weights: Vector, weight: float) -> Scales:
     problem = reduction.presolve.problem
-    by_row = (
-        None if problem.constraint_scales is None else problem.constraint_scales[reduction.rows]
-    )
-    return Scales(
-        1 / _given_or(problem.variable_scales, 1 / units),
-        _given_or(by_row, row_weights),
-        float(_given_or(np.array([problem.objective_scale]), np.array([weight]))[0]),
+    if problem.constraint_scales is not None:
+        given = problem.constraint_scales[reduction.rows]
+        row_weights = np.where(np.isnan(given), row_weights, given)
+    weight = weight if math.isnan(problem.objective_scale) else problem.objective_scale
+    return Scales(units, _power_of_two(row_weights), float(_power_of_two(weight)))
+
+
+def _units(reduction: Reduction, automatic: Vector) -> Vector:
+    given = reduction.presolve.problem.variable_scales
+    return _power_of_two(
+        automatic if given is None else np.where(np.isnan(given), automatic, 1 / given)
     )
 
 
-def _given_or(given: Vector | None, automatic: Vector) -> Vector:
-    chosen = automatic if given is None else np.where(np.isnan(given), automatic, given)
-    return np.exp2(np.round(np.log2(chosen)))
+def _power_of_two(scales: Vector | float) -> Vector:
+    return np.asarray(np.exp2(np.rint(np.log2(scales))))

@@ -7,14 +7,16 @@ import numpy as np
 from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.equations import Equations
 from adaptive_tr.constrained.formulation import Formulation, Values
+from adaptive_tr.constrained.reduction import Reduction
 from adaptive_tr.linalg import lu, structure
 from adaptive_tr.linalg.arrays import Index, any_of, indices, largest
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.reporting.monitor import Ending, Monitor
 
 
-def is_square(form: Formulation) -> bool:
-    return np.count_nonzero(form.fixed[form.n :]) == np.count_nonzero(~form.fixed[: form.n])
+def is_square(reduction: Reduction) -> bool:
+    box, rows = reduction.box, reduction.row_box
+    return np.count_nonzero(rows.lower == rows.upper) == np.count_nonzero(box.lower < box.upper)
 
 
 def solve_square(start: Values, certificate: Certificate, monitor: Monitor) -> Ending | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from adaptive_tr.linalg.arrays import Mask, Vector, any_of, clip, is_finite
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.evaluation import Point
 
 _NEAR = 1e-4  # the barrier ends nearer than this to a bound with a multiplier, however weak
@@ -13,10 +14,13 @@ _NEAR = 1e-4  # the barrier ends nearer than this to a bound with a multiplier, 
 class Box:
     def __init__(self, lower: Vector, upper: Vector) -> None:
         self.lower, self.upper = lower, upper
-        self.is_bounded = bool(any_of(np.isfinite(lower)) or any_of(np.isfinite(upper)))
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        return any_of(np.isfinite(self.lower)) or any_of(np.isfinite(self.upper))
 
     def project(self, x: Vector) -> Vector:
-        return clip(x, self.lower, self.upper) if self.is_bounded else x
+        return np.minimum(np.maximum(x, self.lower), self.upper) if self.is_bounded else x
 
     def room(self, x: Vector, pressure: Vector) -> Vector:
         """The distance to the bound that each pressure pushes towards."""
@@ -34,7 +38,7 @@ class Box:
 
     def free_gradient(self, point: Point) -> Vector:
         """The gradient, with zeros where a bound holds the variable."""
-        if not self.is_bounded:
+        if not (self.is_bounded and any_of((point.x <= self.lower) | (point.x >= self.upper))):
             return point.gradient
         return np.where(self.binding(point.x, point.gradient), 0.0, point.gradient)
 

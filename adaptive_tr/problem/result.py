@@ -83,13 +83,17 @@ class Result:
     def success(self) -> bool:
         return self.outcome.status is Status.OPTIMAL
 
+    @property
+    def steps(self) -> int:
+        return max(len(self.history["obj"]) - 1, 0)
+
     def stats(self) -> dict[str, Any]:
         return {
             "success": self.success,
             "return_status": self.outcome.status.value,
             "message": self.outcome.message,
             "method": self.method,
-            "iter_count": max(len(self.history["obj"]) - 1, 0),
+            "iter_count": self.steps,
             "n_call_nlp_f": self.counts.objective,
             "n_call_nlp_grad_f": self.counts.gradient,
             "n_call_nlp_hess_l": self.counts.hessian,

@@ -9,7 +9,7 @@ from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.constrained.kkt import Kkt
 from adaptive_tr.constrained.reduction import Reduction
-from adaptive_tr.constrained.scaling import choose_scales
+from adaptive_tr.constrained.scaling import scaled
 from adaptive_tr.linalg.arrays import Mask, Vector
 from adaptive_tr.problem.evaluation import Evaluator
 from adaptive_tr.problem.presolve import Presolve
@@ -44,17 +44,14 @@ class Sensitivity:
         evaluator = Evaluator(problem.functions)
         self.presolve = presolve = Presolve(problem, evaluator)
         point = evaluator.at(result.x)
-        reduction, unit = (
-            Reduction(presolve, result.x),
-            Certificate(presolve, point, Options()).unit,
-        )
-        self.form = form = Formulation(reduction, choose_scales(reduction, point, unit, False))
+        unscaled = Values(Formulation(Reduction(presolve, result.x)), point)
+        values = scaled(unscaled, Certificate(presolve, point, Options()).unit, is_quadratic=False)
+        self.form = form = values.form
         multipliers, bound_multipliers = presolve.reduce(
             result.multipliers, result.bound_multipliers
         )
         self.is_upper = bound_multipliers > 0
         self.held = held = form.fixed | (np.concatenate([bound_multipliers, multipliers]) != 0)
-        values = Values(form, point)
         self.hessian = Curvature(form).matrix(values, multipliers * form.weight / form.row_weights)
         self.system = Kkt(form, self.hessian, values.jacobian, np.zeros(held.size), held)
         self.jacobian = point.jacobian

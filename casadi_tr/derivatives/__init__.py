@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import casadi as ca
 
 from casadi_tr.derivatives.base import GRAPH_LOCK, ModelFunctions
+from casadi_tr.derivatives.jit import Builder
 from casadi_tr.derivatives.separable import SeparableFunctions
 from casadi_tr.derivatives.tape import Tape
 from casadi_tr.derivatives.terms import find_terms
@@ -14,22 +17,35 @@ from casadi_tr.derivatives.whole import WholeFunctions
 
 __all__ = ["GRAPH_LOCK", "ModelFunctions", "from_expressions", "from_tape"]
 
-# Differentiating a whole graph takes up to one sweep of it for each variable.
-_SMALL_GRAPH = 20_000
-_SMALL_SWEEPS = 2_000_000
+# The cost of set-up in microseconds, fitted to public application models. Only ratios matter.
+_WHOLE_EDGE, _CONVERTED_EDGE = 3.0, 4.0  # to differentiate a graph; to build it from a tape
+_SWEPT_VARIABLES = 1000  # this many double the cost of an edge, by the sweeps that they need
+_BY_SHAPE, _SHAPE, _SHAPE_NODE = 6000.0, 1300.0, 40.0
+_SOLVED_OFTEN = (
+    0.4  # a discount for the whole graph, whose evaluations are faster while it is small
+)
+_SMALL_GRAPH = 25_000  # edges, beyond which the sweeps may cost far more than this estimate
 
 
-def _is_small(nodes: int, variables: int) -> bool:
-    return nodes <= _SMALL_GRAPH and nodes * variables <= _SMALL_SWEEPS
+def _whole_cost(edges: int, variables: int, each: float) -> float:
+    return edges * each * (1 + variables / _SWEPT_VARIABLES) if edges <= _SMALL_GRAPH else math.inf
 
 
-def _by_shape(tape: Tape | None) -> ModelFunctions | None:
-    terms = tape and find_terms(tape)
+def _by_shape(read: Callable[[], Tape | None], most: float) -> ModelFunctions | None:
+    """None if that would cost more than `most`."""
+
+    def is_worthwhile(shapes: int, nodes: float) -> bool:
+        return _BY_SHAPE + _SHAPE * shapes + _SHAPE_NODE * nodes < most
+
+    # Finding that out has a cost too, so there must be room for a few shapes.
+    tape = read() if is_worthwhile(3, 0) else None
+    terms = tape and find_terms(tape, is_worthwhile)
     return SeparableFunctions(tape, terms) if tape and terms else None
 
 
 def from_tape(tape: Tape) -> ModelFunctions:
-    separable = None if _is_small(tape.op.size, tape.variables) else _by_shape(tape)
+    cost = _whole_cost(tape.arguments.size, tape.variables, _WHOLE_EDGE + _CONVERTED_EDGE)
+    separable = _by_shape(lambda: tape, cost)
     functions = separable or WholeFunctions(*tape.to_sx(), tape=tape)
     functions.build_plain = lambda: _literal(tape)
     return functions
@@ -47,18 +63,28 @@ def _literal(tape: Tape) -> ModelFunctions:
 
 
 def from_expressions(
-    x: Any, p: Any, f: Any, g: Any, hessian: Any = None, graph: Any = None
+    x: Any,
+    p: Any,
+    f: Any,
+    g: Any,
+    hessian: Any = None,
+    graph: Any = None,
+    jit: Mapping[str, Any] | None = None,
 ) -> ModelFunctions:
     """For dense columns of SX or MX. `hessian` is the user's own `hess_lag`."""
-    whole = WholeFunctions(x, p, f, g, user_hessian=hessian, graph=graph)
+    whole = WholeFunctions(x, p, f, g, user_hessian=hessian, graph=graph, build=Builder(jit))
+    if whole.build.compiles:
+        whole.build_plain = lambda: WholeFunctions(x, p, f, g, user_hessian=hessian)
+        return whole
     if hessian is not None:
         return whole
     if isinstance(x, ca.SX):
-        is_whole_best = _is_small(whole.graph.n_instructions(), x.numel())
+        each = _WHOLE_EDGE * (_SOLVED_OFTEN if p.numel() else 1)
+        cost = _whole_cost(whole.graph.n_instructions(), x.numel(), each)
     else:
         # MX already works on whole arrays, but hides wide sums.
-        is_whole_best = not whole.has_dense_hessian
-    if is_whole_best or not (separable := _by_shape(whole.tape)):
+        cost = math.inf if whole.has_dense_hessian else 0.0
+    if not (separable := _by_shape(lambda: whole.tape, cost)):
         return whole
     separable.build_plain = lambda: WholeFunctions(x, p, f, g)
     return separable

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -46,10 +45,10 @@ class Buffered:
 class Kernel:
     """A few scalar expressions of one shape, evaluated for all its instances."""
 
-    def __init__(self, symbols: Sequence[Any], outputs: Sequence[Any], columns: Index) -> None:
-        self.columns, self.shape = columns, (len(outputs), columns.shape[1])
-        inputs, results = (ca.vcat([ca.SX(0, 1), *scalars]) for scalars in (symbols, outputs))
-        function = ca.Function("shape", [inputs], [ca.densify(results)], {"cse": True})
+    def __init__(self, inputs: Any, outputs: Any, columns: Index) -> None:
+        """The expressions are the nonzeros of `outputs`."""
+        function = ca.Function("shape", [inputs], [outputs], {"cse": True})
+        self.columns, self.shape = columns, (function.nnz_out(0), columns.shape[1])
         self.mapped = None
         if self.shape[1] < _ARRAYS_FROM:
             self.mapped, self.columns = Buffered(function.map(self.shape[1])), columns.T.ravel()

@@ -7,7 +7,6 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-import scipy.sparse
 
 from adaptive_tr.linalg.arrays import Index, Vector, any_of, indices, sum_by
 from adaptive_tr.linalg.sparse import Pattern, Sparse
@@ -17,7 +16,7 @@ from casadi_tr.derivatives.terms import Block, Group
 
 
 def _joined(arrays: list[Vector], dtype: type = float) -> Vector:
-    return np.concatenate([np.zeros(0, dtype), *(array.ravel() for array in arrays)])
+    return np.concatenate(arrays, axis=None) if arrays else np.zeros(0, dtype)
 
 
 def _leaves(group: Group, first: int, end: int) -> tuple[Any, Index]:
@@ -27,26 +26,31 @@ def _leaves(group: Group, first: int, end: int) -> tuple[Any, Index]:
     must not part those.
     """
     chosen = indices((group.columns[:, 0] >= first) & (group.columns[:, 0] < end))
+    if chosen.size == len(group.symbols):
+        return group.inputs, group.columns
     return ca.vcat([ca.SX(0, 1), *(group.symbols[k] for k in chosen)]), group.columns[chosen]
 
 
 class Values:
     def __init__(self, block: Block, length: int) -> None:
         self.block, size = block, block.offsets.size
-        entries = (block.linear_values, (block.linear_rows, block.linear_columns))
-        self.linear = scipy.sparse.csr_matrix(entries, shape=(size, length))
+        pattern = Pattern((size, length), block.linear_rows, block.linear_columns)
+        self.linear = Sparse(pattern, pattern.assemble(block.linear_values))
         self.kernels = [
-            Kernel(group.symbols, [group.expression], group.columns) for group in block.groups
+            Kernel(group.inputs, group.expression, group.columns) for group in block.groups
         ]
         self.rows = _joined([group.rows for group in block.groups], np.int64)
         self.weights = _joined([group.weights for group in block.groups])
 
     def __call__(self, z: Vector) -> Vector:
+        linear = self.block.offsets + self.linear.dot(z)
+        if not self.kernels:
+            return linear
         terms = self.weights * _joined([kernel(z) for kernel in self.kernels])
         size = self.block.offsets.size
         # Pairwise summation keeps a long objective's rounding error small.
         total = terms.sum() if size == 1 else sum_by(self.rows, terms, size)
-        return self.block.offsets + self.linear @ z + total
+        return linear + total
 
 
 class Jacobian:
@@ -63,9 +67,7 @@ class Jacobian:
                 # Forward mode, since in older CasADi a dead branch's NaN spreads in reverse.
                 seeds = ca.DM(ca.Sparsity.diag(symbols.numel()), seed)
                 slopes = ca.densify(ca.jtimes(group.expression, symbols, seeds))
-                self.kernels.append(
-                    (Kernel(group.symbols, slopes.nonzeros(), group.columns), group)
-                )
+                self.kernels.append((Kernel(group.inputs, slopes, group.columns), group))
                 rows.append(np.tile(group.rows, len(places)))
                 columns.append(places)
         shape = (block.offsets.size, end - first)
@@ -102,7 +104,7 @@ class Curvature:
             twice = (i != j)[:, None] & (places[i] == places[j])
             weights = group.weights * (1 + twice) if any_of(twice) else group.weights
             self.kernels.append(
-                (Kernel(group.symbols, triangle.nonzeros(), group.columns), group.rows, weights)
+                (Kernel(group.inputs, triangle, group.columns), group.rows, weights)
             )
         self.rows, self.columns = _joined(rows, np.int64), _joined(columns, np.int64)
 

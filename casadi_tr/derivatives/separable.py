@@ -193,7 +193,9 @@ class SeparableFunctions(ModelFunctions):
         """A linear term's shape may serve other rows too, whose entries are left out."""
         linear, _, jacobian = self._linear_rows
         rows, cols = jacobian.pattern.rows, jacobian.pattern.cols
-        entries = indices(np.isin(rows, linear))
+        is_linear = np.zeros(jacobian.pattern.shape[0], bool)
+        is_linear[linear] = True
+        entries = indices(is_linear[rows])
         places = np.searchsorted(linear, rows[entries]), cols[entries]
         return Pattern((linear.size, self.size), *places), entries
 

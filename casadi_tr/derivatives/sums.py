@@ -57,7 +57,7 @@ def merge_sums(tape: Tape) -> Graph:
 def _linear_edges(tape: Tape) -> tuple[Vector, Vector, Vector]:
     """Which nodes are linear, each edge's coefficient, and which edges are not coefficients."""
     op, first, child = tape.op, tape.starts[:-1], tape.arguments
-    is_linear = np.isin(op, (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN))
+    is_linear = tape.has_op((ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN))
     weights, kept = np.ones(child.size), np.ones(child.size, bool)
     weights[first[op == ca.OP_NEG]] = weights[first[op == ca.OP_SUB] + 1] = -1.0
     weights[first[op == ca.OP_TWICE]] = 2.0

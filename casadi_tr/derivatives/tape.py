@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -22,8 +22,8 @@ def ragged(starts: Index, nodes: Index) -> tuple[Index, Index]:
     """The edges of `nodes`, and for each one its owner's place in `nodes`."""
     first = starts[nodes]
     counts = starts[nodes + 1] - first
-    owner = np.repeat(np.arange(nodes.size), counts)
-    return np.arange(owner.size) + (first - np.cumsum(counts) + counts)[owner], owner
+    owner = np.arange(nodes.size).repeat(counts)
+    return np.arange(owner.size) + (first - counts.cumsum() + counts)[owner], owner
 
 
 def _reached(starts: Index, targets: Index, sources: Mask) -> Mask:
@@ -76,10 +76,20 @@ class Tape:
         """These nodes, and all that they depend on."""
         return _reached(self.starts, self.arguments, nodes)
 
+    def has_op(self, codes: Sequence[int]) -> Mask:
+        table = np.zeros(256, bool)
+        table[list(codes)] = True
+        return table[self.op]
+
+    @cached_property
+    def is_used(self) -> Mask:
+        """The nodes that an output needs."""
+        is_output = np.zeros(self.op.size, bool)
+        is_output[self.outputs] = True
+        return self.below(is_output)
+
     def compacted(self) -> Tape:
-        """Without the nodes that no output needs."""
-        is_used = self.below(np.isin(np.arange(self.op.size), self.outputs))
-        kept, place = np.flatnonzero(is_used), np.cumsum(is_used) - 1
+        kept, place = indices(self.is_used), self.is_used.cumsum() - 1
         return replace(
             self,
             op=self.op[kept],

@@ -7,14 +7,15 @@ All leaves live in one vector z: the variables, the intermediates, the parameter
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Vector, any_of, indices
+from adaptive_tr.linalg.caching import cached_property
 from casadi_tr.derivatives.operations import symbolic
 from casadi_tr.derivatives.sums import SUM, Graph, merge_sums
 from casadi_tr.derivatives.tape import Tape, ragged
@@ -41,6 +42,10 @@ class Group:
     weights: Vector
     is_affine: bool
 
+    @cached_property
+    def inputs(self) -> Any:
+        return ca.vcat(self.symbols) if self.symbols else ca.SX(0, 1)
+
 
 @dataclass
 class Block:
@@ -61,11 +66,18 @@ class Terms:
     constants: Vector
 
 
-def find_terms(tape: Tape) -> Terms | None:
-    """None if the model is too deep or too irregular to gain from it."""
+def find_terms(
+    tape: Tape, is_worthwhile: Callable[[int, float], bool] | None = None
+) -> Terms | None:
+    """None if the model is too deep or too irregular to gain from it.
+
+    `is_worthwhile` is asked with the number of shapes, and of their nodes.
+    """
     graph = merge_sums(tape)
     shapes = _Shapes(graph, tape.variables)
     if not shapes.classify():
+        return None
+    if is_worthwhile and not is_worthwhile(*shapes.variety(tape.outputs)):
         return None
     collector = _Collector(tape, graph, shapes)
     roots = [*collector.stages, tape.outputs[:1], tape.outputs[1:]]
@@ -102,6 +114,14 @@ class _Shapes:
         """The shape as a parent sees it."""
         return np.where(self.is_cut[nodes], _VARIABLE, self.own[nodes])
 
+    def variety(self, outputs: Index) -> tuple[int, float]:
+        graph, roots = self.graph, np.concatenate([outputs, indices(self.is_cut)])
+        is_sum = graph.op[roots] == SUM
+        terms = np.concatenate([roots[~is_sum], graph.arguments[graph.edges(roots[is_sum])[0]]])
+        terms = terms[graph.op[terms] != ca.OP_INPUT]
+        distinct = terms[np.unique(self.own[terms], return_index=True)[1]]
+        return distinct.size, float(self.size[distinct].sum())
+
     def classify(self) -> bool:
         graph = self.graph
         waiting = np.diff(graph.starts)
@@ -120,7 +140,7 @@ class _Shapes:
             above = parents[ragged(starts, level)[0]]
             np.subtract.at(waiting, above, 1)
             level = np.sort(above[waiting[above] == 0])
-            level = level[np.diff(level, prepend=-1) > 0]
+            level = np.concatenate([level[:1], level[1:][level[1:] != level[:-1]]])
         return False
 
     def _visit(self, nodes: Index) -> None:
@@ -130,15 +150,18 @@ class _Shapes:
         position = edges - graph.starts[nodes][owner]
         bits = self.seen(children) + _mix(position.astype(np.uint64) + np.uint64(1))
         # A whole exponent is shape: as data, the derivatives of x**1 would be NaN at 0.
-        is_power = np.isin(op, (ca.OP_POW, ca.OP_CONSTPOW))[owner] & (position == 1)
-        exponents = graph.value[children[is_power]] * (graph.op[children[is_power]] == ca.OP_CONST)
-        bits[is_power] += np.where(np.isin(exponents, (0, 1, 2)), exponents + 1, 0).astype(
-            np.uint64
-        ) << np.uint64(32)
-        first = np.flatnonzero(position == 0)
+        if any_of(
+            is_power := ((op == ca.OP_POW) | (op == ca.OP_CONSTPOW))[owner] & (position == 1)
+        ):
+            exponents = graph.value[children[is_power]] * (
+                graph.op[children[is_power]] == ca.OP_CONST
+            )
+            codes = (exponents == 0) + 2 * (exponents == 1) + 3 * (exponents == 2)
+            bits[is_power] += codes.astype(np.uint64) << np.uint64(32)
+        first = indices(position == 0)
         self.own[nodes] = _mix(np.add.reduceat(_mix(bits), first) + op.astype(np.uint64))
         size = 1 + np.add.reduceat(self.size[children], first)
-        is_wide = (op == SUM) & (np.diff(first, append=edges.size) > _WIDE_SUM)
+        is_wide = (op == SUM) & (graph.starts[nodes + 1] - graph.starts[nodes] > _WIDE_SUM)
         is_cut = is_wide | (size > np.where(self.uses[nodes] > 1, _LARGE_SHARED_TREE, _LARGE_TREE))
         self.is_cut[nodes], self.size[nodes] = is_cut, np.where(is_cut, 1, size)
         self.stage[nodes] = np.maximum.reduceat(self.stage[children], first) + is_cut
@@ -170,8 +193,8 @@ class _Collector:
         linear = self.column[terms] >= 0
         offsets = np.where(is_sum, graph.value[nodes], 0.0)
         block = Block(offsets, rows[linear], self.column[terms[linear]], weights[linear], [])
-        rows, terms = np.r_[rows[~linear], singles], np.r_[terms[~linear], nodes[singles]]
-        weights = np.r_[weights[~linear], np.ones(singles.size)]
+        rows, terms = np.append(rows[~linear], singles), np.append(terms[~linear], nodes[singles])
+        weights = np.append(weights[~linear], np.ones(singles.size))
         for members in _split_by(self.shapes.own[terms], np.arange(terms.size)):
             self.group_count += 1
             if self.group_count > _MOST_SHAPES:

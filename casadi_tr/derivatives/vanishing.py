@@ -11,7 +11,7 @@ import dataclasses
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, all_of, any_of
 from adaptive_tr.linalg.caching import cached_property
 from casadi_tr.derivatives.operations import IF, NUMERIC, RANGES, VARIADIC
 from casadi_tr.derivatives.tape import Tape, ragged
@@ -40,7 +40,9 @@ class Vanishing:
     def _find(self, parameters: Vector) -> Index:
         tape = self.tape
         is_constant = tape.op == ca.OP_CONST
-        if not self._is_partial.any() or (not parameters.size and tape.value[is_constant].all()):
+        if (not parameters.size and all_of(tape.value[is_constant])) or not any_of(
+            self._is_partial
+        ):
             return NONE
         is_parameter = (tape.op == ca.OP_INPUT) & (tape.value >= tape.variables)
         values = np.where(is_constant, tape.value, np.nan)
@@ -107,7 +109,7 @@ class Vanishing:
     @cached_property
     def _is_partial(self) -> Mask:
         tape = self.tape
-        is_partial = ~np.isin(tape.op, _TOTAL) | np.isinf(tape.value)
+        is_partial = ~tape.has_op(_TOTAL) | np.isinf(tape.value)
         nodes = np.flatnonzero((tape.op == ca.OP_POW) | (tape.op == ca.OP_DIV))
         second = tape.arguments[tape.starts[nodes] + 1]
         number = np.where(tape.op[second] == ca.OP_CONST, tape.value[second], 0.0)

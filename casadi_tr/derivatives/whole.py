@@ -17,6 +17,7 @@ from casadi_tr.derivatives.affine import affine_rows
 from casadi_tr.derivatives.base import ModelFunctions, built_on_demand
 from casadi_tr.derivatives.compiled import Buffered
 from casadi_tr.derivatives.instructions import read_sx
+from casadi_tr.derivatives.jit import Builder
 from casadi_tr.derivatives.squares import split_squares
 from casadi_tr.derivatives.tape import Tape, expanded
 
@@ -52,11 +53,13 @@ class WholeFunctions(ModelFunctions):
         tape: Tape | None = None,
         user_hessian: Any = None,
         graph: Any = None,
+        build: Builder | None = None,
     ) -> None:
         """`graph` maps x and p to f and g, if the caller has built that already."""
         super().__init__()
         self.x, self.p, self.f, self.g, self.kind = x, p, f, g, type(x)
         self.size, self.parameters = x.numel(), np.zeros(p.numel())
+        self.build = build or Builder()
         self._given_tape, self._user_hessian = tape, user_hessian
         self.graph = ca.Function("values", [x, p], [f, g]) if graph is None else graph
         # A graph that calls no other function has every derivative.
@@ -77,6 +80,11 @@ class WholeFunctions(ModelFunctions):
     def derivatives(self, x: Vector) -> tuple[Vector, Vector]:
         gradient, jacobian = self._derivatives[0](x, self.parameters)
         return gradient, jacobian
+
+    def prepare(self, with_hessian: bool) -> None:
+        """Build now what every solve will need."""
+        _ = self._values, self._derivatives, self._linear_rows, with_hessian and self._hessian
+        _ = self.parameters.size and self._parameter_gradient
 
     def objective_variables(self) -> Mask:
         return self._objective_variables
@@ -168,6 +176,8 @@ class WholeFunctions(ModelFunctions):
 
     @cached_property
     def _values(self) -> Buffered:
+        if self.build.compiles:
+            return self.build("values", [self.x, self.p], [self.f, self.g])
         return Buffered(self.graph)
 
     @cached_property
@@ -188,9 +198,9 @@ class WholeFunctions(ModelFunctions):
                 "The model calls a function that has no derivatives; give a Callback the option "
                 f"enable_fd. CasADi says: {str(error).strip().splitlines()[-1]}"
             ) from error
-        function = ca.Function("derivatives", [self.x, self.p], [ca.densify(gradient), transposed])
+        function = self.build("derivatives", [self.x, self.p], [ca.densify(gradient), transposed])
         cols, rows = _positions(transposed.sparsity())
-        return Buffered(function), Pattern((self.g.numel(), self.size), rows, cols)
+        return function, Pattern((self.g.numel(), self.size), rows, cols)
 
     @built_on_demand
     def _hessian(self) -> tuple[Buffered, SymmetricPattern | None] | None:
@@ -205,12 +215,12 @@ class WholeFunctions(ModelFunctions):
                 if self.has_dense_hessian:
                     vector = self.kind.sym("vector", self.size)
                     product = ca.densify(ca.jtimes(self._lagrangian_gradient, self.x, vector))
-                    return Buffered(ca.Function("product", [*inputs, vector], [product])), None
+                    return self.build("product", [*inputs, vector], [product]), None
                 triangle = ca.triu(self._symbolic_hessian())
             except RuntimeError:
                 return None
         pattern = SymmetricPattern(self.size, *_positions(triangle.sparsity()))
-        return Buffered(ca.Function("hessian", inputs, [triangle])), pattern
+        return self.build("hessian", inputs, [triangle]), pattern
 
     def _symbolic_hessian(self) -> Any:
         gradient = self._lagrangian_gradient
@@ -252,9 +262,7 @@ class WholeFunctions(ModelFunctions):
         jacobian = ca.jacobian(squares[1], x)
         if not ca.depends_on(jacobian, x):
             return None  # a linear fit's Hessian is already the Gauss-Newton matrix
-        return Buffered(
-            ca.Function("residuals", [x, p], [ca.densify(squares[0]), ca.densify(jacobian)])
-        )
+        return self.build("residuals", [x, p], [ca.densify(squares[0]), ca.densify(jacobian)])
 
     @built_on_demand
     def _parameter_gradient(self) -> Buffered | None:
@@ -262,7 +270,7 @@ class WholeFunctions(ModelFunctions):
             gradient = ca.densify(ca.gradient(self._lagrangian, self.p))
         except RuntimeError:
             return None
-        return Buffered(ca.Function("parameter_gradient", self._lagrangian_inputs, [gradient]))
+        return self.build("parameter_gradient", self._lagrangian_inputs, [gradient])
 
     @built_on_demand
     def _linear_rows(self) -> tuple[Index, Pattern, Buffered | None]:

@@ -5,7 +5,7 @@ import random
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_tr import translation
+from pyomo_tr import reader, translation
 
 
 def build():
@@ -65,10 +65,50 @@ def test_random_edits_give_a_fresh_solvers_answer(seed):
 def test_new_numbers_need_no_new_translation(monkeypatch):
     m, solver = build(), pyo.SolverFactory("adaptive_tr")
     solver.solve(m)
-    monkeypatch.setattr(translation, "read", None)
+    monkeypatch.setattr(translation, "Translation", None)
     m.p[0], m.x[0].upper = 1.01, 4
     pyo.assert_optimal_termination(solver.solve(m))
     assert solver.stats()["iter_count"] <= 2
+
+
+def chain(size=40):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(size), initialize=1.0)
+    m.c = pyo.Constraint(range(1, size), rule=lambda m, k: m.x[k] ** 3 + m.x[k] == m.x[k - 1] + 1)
+    m.f = pyo.Objective(expr=(m.x[0] - 2) ** 2)
+    return m
+
+
+@pytest.mark.parametrize(
+    ("change", "read", "first"),
+    [
+        (lambda m: m.x[0].fix(2.1), [], 2.1),
+        (lambda m: m.c[39].deactivate(), [], 2),
+        (lambda m: m.add_component("cut", pyo.Constraint(expr=m.x[0] ** 2 <= 3.61)), [1], 1.9),
+        (lambda m: m.c[1].set_value(m.x[1] == 1), [1], 2),
+        (lambda m: m.f.set_value((m.x[0] - 2.2) ** 2), [1], 2.2),
+    ],
+)
+def test_after_a_small_edit_only_what_is_new_is_read(change, read, first, monkeypatch):
+    m, solver, counts, traversed = chain(), pyo.SolverFactory("adaptive_tr"), [], reader._traversed
+    solver.solve(m)
+    monkeypatch.setattr(reader, "_traversed", lambda new: counts.append(len(new)) or traversed(new))
+    change(m)
+    pyo.assert_optimal_termination(solver.solve(m))
+    assert counts == read
+    assert m.x[0]() == pytest.approx(first)
+    assert solver.stats()["iter_count"] <= 4
+
+
+def test_undoing_an_edit_needs_no_new_translation(monkeypatch):
+    m, solver = chain(), pyo.SolverFactory("adaptive_tr")
+    solver.solve(m)
+    m.x[0].fix(0)
+    solver.solve(m)
+    m.x[0].unfix()
+    monkeypatch.setattr(translation, "Translation", None)
+    pyo.assert_optimal_termination(solver.solve(m))
+    assert m.x[0]() == pytest.approx(2)
 
 
 @pytest.mark.parametrize("has_constraints", [True, False])
