@@ -64,7 +64,9 @@ def check_supported(model: Any) -> None:
     ):
         for component in model.component_data_objects(kind, active=True):
             _refuse(component, kind)
-    for suffix in filter(len, suffixes(model, "sosno")):
+    for suffix in (
+        each for each in exported_suffixes(model) if each.local_name == "sosno" and len(each)
+    ):
         raise ValueError(f"The suffix {suffix.name} declares an SOS. {_SOS}")
 
 
@@ -132,14 +134,10 @@ def parameter_members(parameters: Any, model: Any, used: Sequence[Any]) -> list[
     return members
 
 
-def suffixes(model: Any, name: str) -> list[Any]:
-    """The active suffixes of this name that a solver may read, the outermost block's last."""
-    found = [
-        suffix
-        for suffix in model.component_objects(Suffix, active=True)
-        if suffix.local_name == name and _flag(suffix.export_enabled)
-    ]
-    return found[::-1]
+def exported_suffixes(model: Any) -> list[Any]:
+    """The active suffixes that a solver may read, the outermost block's last."""
+    found = model.component_objects(Suffix, active=True)
+    return [suffix for suffix in found if _flag(suffix.export_enabled)][::-1]
 
 
 def imported_suffixes(model: Any, descend_into: bool) -> list[Any]:

@@ -12,9 +12,11 @@ import numpy as np
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.core import value
 
-from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Vector, all_of
 from casadi_tr.nlp import without_huge
+from pyomo_tr.pyomo_internals import stored_bounds
 
+_PLAIN = {float, int, np.float64, type(None)}
 _FIXED_TOLERANCE = 1e-8  # that of Pyomo's NL writer
 
 
@@ -72,6 +74,8 @@ def bounds(pairs: Sequence[tuple[Any, Any]], owners: Sequence[Any]) -> tuple[Vec
 
 
 def variable_bounds(variables: Sequence[Any]) -> tuple[Vector, Vector]:
+    if found := _plain_bounds(variables):
+        return found
     pairs = []
     try:
         for variable in variables:
@@ -79,6 +83,39 @@ def variable_bounds(variables: Sequence[Any]) -> tuple[Vector, Vector]:
     except (ArithmeticError, TypeError, ValueError) as error:
         raise ValueError(f"A bound of {variable.name} has no usable value: {error}") from None
     return bounds(pairs, variables)
+
+
+def _plain_bounds(variables: Sequence[Any]) -> tuple[Vector, Vector] | None:
+    """Five times as fast as asking each variable. None unless all is plain numbers."""
+    if (
+        not (stored := stored_bounds(variables))
+        or not set(map(type, stored[0] + stored[1])) <= _PLAIN
+    ):
+        return None
+    domains, which = distinct(stored[2])
+    ends = np.array([domain.bounds() for domain in domains], float).reshape(-1, 2)[which].T
+    lower, upper = (
+        np.array([default if bound is None else bound for bound in given], float)
+        for given, default in zip(stored, (-math.inf, math.inf), strict=False)
+    )
+    if not all_of((lower < math.inf) & (upper > -math.inf)):
+        return None
+    return without_huge(np.fmax(lower, ends[0])), without_huge(np.fmin(upper, ends[1]))
+
+
+def distinct(items: Iterable[Any]) -> tuple[list[Any], Index]:
+    """The distinct objects, and which of them each item is."""
+    array = objects(items)
+    _, first, which = np.unique(identities(array), True, True)
+    return array[first].tolist(), which
+
+
+def discrete(variables: Sequence[Any]) -> list[Any]:
+    if stored := stored_bounds(variables):
+        samples = dict(zip(map(id, stored[2]), variables, strict=True)).values()
+        if all(variable.is_continuous() for variable in samples):
+            return []
+    return [variable for variable in variables if not variable.is_continuous()]
 
 
 def initial_values(variables: Sequence[Any]) -> Vector:
@@ -93,6 +130,8 @@ def _numbers(given: list[Any], owner: Callable[[int], str]) -> Vector:
 
 
 def check_fixed(variables: Sequence[Any]) -> None:
+    if not variables:
+        return
     values, (lower, upper) = initial_values(variables), variable_bounds(variables)
     excess = np.maximum(lower - values, values - upper)
     for k in np.flatnonzero(excess > _FIXED_TOLERANCE).tolist():

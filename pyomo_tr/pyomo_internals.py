@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 from pyomo.contrib.solver.common import solution_loader
+from pyomo.core.base.var import VarData
 from pyomo.opt import OptSolver
 
 # Renamed in Pyomo 6.10.1.
@@ -37,3 +39,10 @@ def store_entries(model: Any, kind: str, items: Sequence[Any], entries: Sequence
 def computes_like(kind: type, base: type) -> bool:
     """Whether a subclass of an expression's class has kept its arithmetic."""
     return getattr(kind, "_apply_operation", None) is getattr(base, "_apply_operation", None)
+
+
+def stored_bounds(variables: Sequence[Any]) -> list[list[Any]] | None:
+    """The lower bounds, upper bounds and domains as they were set; None if a class has its own."""
+    if all(getattr(kind, "bounds", None) is VarData.bounds for kind in set(map(type, variables))):
+        return [list(map(attrgetter(name), variables)) for name in ("_lb", "_ub", "_domain")]
+    return None

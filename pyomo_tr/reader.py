@@ -103,7 +103,9 @@ class Transcript:
         _, first, which = np.unique(identities(self.objects[inputs]), True, True)
         order = first.argsort()  # by first use, and never by address
         leaves = self.objects[inputs[first[order]]]
-        is_free = np.array([is_variable(leaf) and not leaf.fixed for leaf in leaves], bool)
+        is_free = np.array(
+            [not leaf.fixed if type(leaf) is VarData else _is_free(leaf) for leaf in leaves], bool
+        )
         variables, parameters = leaves[is_free].tolist(), leaves[~is_free].tolist()
         places, value = np.empty(order.size), self.tape.value.copy()
         places[np.concatenate([order[is_free], order[~is_free]])] = np.arange(order.size)
@@ -148,6 +150,10 @@ def _ask_leaf(leaf: Any) -> int:
     if not hasattr(leaf, "is_named_expression_type"):
         return _UNSUPPORTED
     return int(ca.OP_ASSIGN if leaf.is_expression_type() else ca.OP_INPUT)
+
+
+def _is_free(leaf: Any) -> bool:
+    return is_variable(leaf) and not leaf.fixed
 
 
 def _integers(items: Any) -> Index:

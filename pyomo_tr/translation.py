@@ -135,7 +135,7 @@ class Translation:
         ]
 
     def _check_continuous(self) -> None:
-        discrete = [variable for variable in self.variables if not variable.is_continuous()]
+        discrete = data.discrete(self.variables)
         if discrete:
             which = listing(np.arange(len(discrete)), lambda k: discrete[k].name)
             raise ValueError(
@@ -157,7 +157,8 @@ class Translation:
         return data.bounds([(low, high) for low, _, high in self.sides], self.constraints)
 
     def _read_suffixes(self, problem: Problem) -> None:
-        if scales := self._suffix("scaling_factor"):
+        found = components.exported_suffixes(self.model)
+        if scales := _suffix(found, "scaling_factor"):
             for component, factor in scales.values():
                 if not 0 < factor < math.inf:
                     raise ValueError(
@@ -166,21 +167,21 @@ class Translation:
             problem.objective_scale = _entries(scales, [self.objective], np.nan)[0]
             problem.variable_scales = _entries(scales, self.variables, np.nan)
             problem.constraint_scales = _entries(scales, self.constraints, np.nan)
-        duals, lower, upper = map(self._suffix, ("dual", "ipopt_zL_in", "ipopt_zU_in"))
+        duals, lower, upper = map(partial(_suffix, found), ("dual", "ipopt_zL_in", "ipopt_zU_in"))
         if duals or lower or upper:
             problem.multipliers = -self.sense * _entries(duals, self.constraints, 0.0)
             sides = _entries(lower, self.variables, 0.0) + _entries(upper, self.variables, 0.0)
             problem.bound_multipliers = -self.sense * sides
 
-    def _suffix(self, name: str) -> dict[int, tuple[Any, float]]:
-        entries: dict[int, tuple[Any, float]] = {}
-        for suffix in components.suffixes(self.model, name):
-            entries |= {
-                id(key): (key, data.number(entry, partial("The {} of {}".format, name, key)))
-                for key, entry in suffix.items()
-                if entry is not None
-            }
-        return entries
+
+def _suffix(found: list[Any], name: str) -> dict[int, tuple[Any, float]]:
+    return {
+        id(key): (key, data.number(entry, partial("The {} of {}".format, name, key)))
+        for suffix in found
+        if suffix.local_name == name
+        for key, entry in suffix.items()
+        if entry is not None
+    }
 
 
 def _entries(suffix: dict[int, tuple[Any, float]], keys: list[Any], default: float) -> Vector:

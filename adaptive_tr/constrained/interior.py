@@ -17,6 +17,7 @@ from adaptive_tr.radius import RadiusRule
 
 _SHORT = 1e-3  # a share of Newton's step
 _FAR_OUTSIDE = 2.0  # nearer the radius, bending a step gains less than a factorization costs
+_ACCURATE_ENOUGH = 1e-8  # a solve's relative residual, which the next step corrects anyway
 _OFF_CENTRE = 1e10  # how far below μ a product may fall (Wächter and Biegler, equation 16)
 
 
@@ -53,6 +54,7 @@ class InteriorPoint:
         state, form, centring = self.state, self.form, self.centring
         hessian = self.curvature.matrix(state.values, state.multipliers)
         system = Kkt(form, hessian, state.values.jacobian, state.curvature, form.fixed)
+        system.accuracy = _ACCURATE_ENOUGH
         directions = Directions(state, system, centring.fraction(state))
         sides = directions.dual_side(centring.target, centring.target), directions.primal_side
         first = self.regularisation.solve(system, centring.mu, *sides, form.elasticity)

@@ -101,6 +101,7 @@ class Kkt:
         if frame.out.size:
             values[frame.cleared], values[frame.out_slots] = 0.0, frame.out_signs
         self.shift = self.damping = 0.0
+        self.accuracy = _ACCURATE  # the relative residual at which refinement ends
 
     @property
     def may_pivot(self) -> bool:
@@ -167,9 +168,9 @@ class Kkt:
             return answer
         self._first_solve, residual = (side, answer), side - self.matrix.dot(answer)
         error, size = largest(residual), largest(side)
-        self.is_trusted = error < _ACCURATE * size  # then later solves go unchecked
+        self.is_trusted = error < self.accuracy * size  # then later solves go unchecked
         for _ in range(_REFINEMENTS):
-            if not error > _ACCURATE * size:
+            if not error > self.accuracy * size:
                 break
             better = answer + self.pattern.solve(self.factored, residual)
             left, before = side - self.matrix.dot(better), error

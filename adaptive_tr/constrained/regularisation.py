@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from adaptive_tr.constrained.kkt import Floors, Kkt, Step
-from adaptive_tr.linalg.arrays import Vector, largest
+from adaptive_tr.linalg.arrays import Vector, largest, one_norm
 
 # The shift's schedule is Wächter and Biegler's (2006, algorithm IC).
 _FIRST_SHIFT, _LEAST_SHIFT = 1e-4, 1e-20
@@ -12,6 +12,7 @@ _MOST_FACTORIZATIONS = 60
 
 _DAMPING = 1e-6  # times μ: a proximal term on the multipliers, which vanishes with the barrier
 _HELD_BACK, _HELD_BACK_STEPS = 0.5, 2  # the share of the violation that it may leave, and how often
+_CHAIN, _THIN = 0.1, 0.01
 _THWARTED, _THWARTED_STEPS = 0.999, 3
 _NEGLIGIBLE, _ROUNDING = 1e-9, 1e-14  # violations
 
@@ -19,6 +20,18 @@ _INACCURATE = 1e-6  # a refined solve's relative error
 _UNSTABLE = 1e-3  # an unrefined one's, floors apart
 _FLOOR_STEP, _LOWEST_FLOOR, _HIGHEST_FLOOR = 100.0, 1e-30, 1e-6
 _FLOORED = 0.1  # the share of the dual side that the primal floor may leave
+
+
+def _is_smeared(system: Kkt, multiplier_step: Vector, primal: Vector) -> bool:
+    """Whether the damping only spreads a violation along a chain of rows, as in a discretisation.
+
+    A chain of m rows has a singular value near 1/m, whose square the damping must stay below.
+    """
+    if system.damping * primal.size**2 < _CHAIN:
+        return False
+    unmet = system.damping * multiplier_step
+    is_thin = largest(unmet) < _THIN * largest(primal)
+    return is_thin and one_norm(unmet) > _HELD_BACK * one_norm(primal) > _NEGLIGIBLE
 
 
 class Regularisation:
@@ -45,6 +58,9 @@ class Regularisation:
             step = system.solve(dual, primal) if surplus == 0 else None
             if surplus and surplus > 0:
                 shift = self._larger(shift)
+            elif step and not elasticity and _is_smeared(system, step[1], primal):
+                self.damping, damping = self.damping / _FLOOR_STEP, damping / _FLOOR_STEP
+                system.floors.dual = min(system.floors.dual, damping / 10)
             elif step and system.error <= _INACCURATE:
                 break
             elif system.may_pivot:

@@ -25,6 +25,7 @@ _DENSE_UP_TO_SIZE = 100
 _DENSE_FROM_FILL = 0.15
 _UNPIVOTED_FROM_SIZE = 1000
 _UNPIVOTED_UP_TO_WIDTH = 64
+_BLOCKS_FROM, _BLOCKS_FROM_EACH = 2e8, 130  # operations: in all, and for each entry of the factor
 _DENSE_PRODUCTS_UP_TO_SIZE = 50
 _MIRRORED_UP_TO_ENTRIES = 30_000  # beyond this, a second triangle costs more than it saves
 
@@ -80,6 +81,7 @@ class _Qdldl:
         self.upper = pattern.to_scipy(np.arange(1.0, pattern.rows.size + 1)).tocsc()
         self.order = self.upper.data.astype(np.int64) - 1
         self.solver: Any = None
+        self.has_heavy_fill: bool | None = None
 
     def factor(self, values: Vector) -> int | None:
         np.take(values, self.order, out=self.upper.data)
@@ -91,7 +93,11 @@ class _Qdldl:
             except (RuntimeError, ValueError):
                 return None
         # `update` reports nothing when it stops at a zero pivot.
-        pivots = self.solver.factors()[1]
+        lower, pivots, _ = self.solver.factors()
+        if self.has_heavy_fill is None:
+            counts = np.diff(lower.indptr).astype(float)
+            operations = counts.dot(counts)
+            self.has_heavy_fill = operations > max(_BLOCKS_FROM, _BLOCKS_FROM_EACH * lower.nnz)
         if not (all_of(pivots) and is_finite(pivots)):
             return None
         return int(np.count_nonzero(pivots < 0))
@@ -100,17 +106,36 @@ class _Qdldl:
         return np.asarray(self.solver.solve(right_side))
 
 
-class _Feral:
-    """Sparse multifrontal, with pivoting."""
+class _Unpivoted:
+    """qdldl, unless its first factorization has counted so many operations that blocks pay."""
 
     def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        self.library: _Library = _Qdldl(pattern)
+
+    def factor(self, values: Vector) -> int | None:
+        if isinstance(self.library, _Qdldl) and self.library.has_heavy_fill:
+            self.library = _Feral(self.pattern, pivots=False)
+        return self.library.factor(values)
+
+    def solve(self, right_side: Vector) -> Vector:
+        return self.library.solve(right_side)
+
+
+class _Feral:
+    """Sparse multifrontal: the fastest where there is much fill, and on every core."""
+
+    def __init__(self, pattern: Pattern, pivots: bool = True) -> None:
         size = pattern.shape[0]
         self.matrix = feral.CscMatrix(
             size, pattern.starts, pattern.cols, np.ones(pattern.cols.size)
         )
         # It panics on any thread but its own, and the next solve may come from another.
+        make = partial(feral.Solver, parallel=size > 10_000 or not pivots, ordering="amf")
         self.solver = PerThread(
-            partial(feral.Solver, parallel=size > 10_000, scaling="infnorm", ordering="amf")
+            partial(make, scaling="infnorm")
+            if pivots
+            else partial(make, scaling="none", pivot_threshold=0.0)
         )
 
     def factor(self, values: Vector) -> int | None:
@@ -197,7 +222,7 @@ class SymmetricPattern(Pattern):
 
     @cached_property
     def pivots(self) -> bool:
-        return not isinstance(self._library, _Qdldl)
+        return not isinstance(self._library, (_Qdldl, _Unpivoted))
 
     @cached_property
     def pivoting(self) -> SymmetricPattern:
@@ -210,7 +235,7 @@ class SymmetricPattern(Pattern):
         if size <= _DENSE_UP_TO_SIZE or 2 * self.rows.size > _DENSE_FROM_FILL * size * size:
             return _Lapack(self)
         if self.is_regularised and not self.needs_pivoting:
-            return _Qdldl(self)
+            return _Unpivoted(self)
         if self.needs_pivoting or size < _UNPIVOTED_FROM_SIZE:
             return _Feral(self)
         return _Qdldl(self) if self._envelope_width() <= _UNPIVOTED_UP_TO_WIDTH else _Feral(self)

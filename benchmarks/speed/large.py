@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks import large_models, more_models
 from benchmarks.isolation import isolated
-from benchmarks.solvers import Run, run_casadi, run_pyomo
+from benchmarks.solvers import Run, run_casadi, run_pyomo, warm_up
 
 MODELS = {
     define.__name__: define for define in [*large_models.MODELS, more_models.congested_network]
@@ -38,6 +38,8 @@ def _measure(front_end: str, name: str, n: int, settings: argparse.Namespace) ->
         is_free = not np.size(arguments.get("lbg", [])) and np.isinf(arguments["lbx"]).all()
         solvers += settings.also if is_free else []
     runs: dict[str, Run] = {}
+    for solver in solvers:
+        warm_up(solver)
     for _ in range(settings.repeats):
         for solver in solvers:
             run = isolated(partial(job, solver), settings.seconds)

@@ -6,6 +6,7 @@ import argparse
 import gc
 import math
 import time
+from functools import partial
 from pathlib import Path
 
 import casadi as ca
@@ -13,7 +14,7 @@ import pyomo.environ as pyo
 
 import casadi_tr
 from benchmarks import large_models, more_models
-from benchmarks.solvers import QUIET_IPOPT
+from benchmarks.solvers import QUIET_IPOPT, warm_up
 from benchmarks.speed.large import MODELS
 
 QUIET = {"adaptive_tr.print_level": 0}
@@ -70,21 +71,28 @@ def mpc(settings: argparse.Namespace) -> None:
 
 
 def resolve(settings: argparse.Namespace) -> None:
+    warm_up("pyomo")
     for name in ("robust_smoothing", "oscillator_control", "heated_plate"):
         model = large_models.in_pyomo(MODELS[name], 100_000)
         model.pull = pyo.Param(initialize=0.01, mutable=True)
         model.f.expr += model.pull * model.x[len(model.x) // 4 + 100]
-        solver, times = pyo.SolverFactory("adaptive_tr"), []
-        solver.version()
-        for pull in (0.01, 0.011):
-            model.pull, started = pull, time.perf_counter()
+        solver, times = pyo.SolverFactory("adaptive_tr"), {}
+        inner = model.x[len(model.x) // 2]
+        edits = {
+            "first": lambda: None,
+            "a parameter changed": partial(model.pull.set_value, 0.011),
+            "a variable fixed": inner.fix,
+            "freed again": inner.unfix,
+        }
+        for label, edit in edits.items():
+            edit()
+            started = time.perf_counter()
             pyo.assert_optimal_termination(solver.solve(model))
-            times.append(time.perf_counter() - started)
-        print(
-            f"{name}: first {times[0]:.2f} s, again {times[1]:.2f} s, ratio "
-            f"{times[1] / times[0]:.2f}",
-            flush=True,
-        )
+            times[label] = time.perf_counter() - started
+        first = times.pop("first")
+        shares = ", ".join(f"{label} {seconds / first:.2f}" for label, seconds in times.items())
+        second = solver.stats()["t_wall_second_opinion"] / first
+        print(f"{name}: first {first:.2f} s; of that, {shares}; second opinion {second:.3f}")
 
 
 def memory(settings: argparse.Namespace) -> None:
