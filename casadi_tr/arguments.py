@@ -48,6 +48,8 @@ def _blocks(name: str, given: Any, shape: Any) -> list[Vector]:
     size = shape.nnz()
     if given is None or type(given) in (int, float):
         return [np.zeros(size) + (DEFAULTS[name] if given is None else given)]
+    if type(given) is ca.DM and given.is_column() and given.size1() == size == given.nnz():
+        return [np.fromiter(given.nonzeros(), float, size)]  # twice as fast as `full`
     array = _array(name, getattr(given, "cat", given))
     if array.shape == (size,):
         return [array]
@@ -71,8 +73,7 @@ def _blocks(name: str, given: Any, shape: Any) -> list[Vector]:
 
 def _array(name: str, given: Any) -> Vector:
     if isinstance(given, ca.DM):
-        is_column = given.is_dense() and given.is_column()
-        return np.array(given.nonzeros()) if is_column else given.full()  # `full` is the slower
+        return given.full()
     try:
         array = np.asarray(given.toarray() if hasattr(given, "toarray") else given)
         if array.dtype.kind != "c":

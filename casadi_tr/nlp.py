@@ -110,9 +110,7 @@ def matrix(shape: Any, values: Vector) -> Any:
 
 
 def without_huge(bounds: Vector) -> Vector:
-    bounds, is_huge = bounds.copy(), abs(bounds) >= INFINITE_BOUND
-    bounds[is_huge] *= np.inf
-    return bounds
+    return np.where(abs(bounds) >= INFINITE_BOUND, np.copysign(np.inf, bounds), bounds)
 
 
 def _expressions(nlp: Any) -> tuple[Any, Any, Any, Any]:

@@ -60,7 +60,11 @@ class Guess:
 
 
 class ActiveSetNewton:
-    def __init__(self, curvature: Curvature, certificate: Certificate) -> None:
+    def __init__(
+        self, curvature: Curvature, certificate: Certificate, is_warm: bool = False
+    ) -> None:
+        """A warm solve is one of many in a row, so it stops at the tolerance and not at rounding."""
+        self.is_warm = is_warm
         self.form, self.curvature, self.certificate = curvature.form, curvature, certificate
         self.slight = certificate.tol * certificate.unit * self.form.weight  # a multiplier
         self.level = 0
@@ -96,7 +100,9 @@ class ActiveSetNewton:
                 largest(guess.residual) / self.certificate.tol, guess.imbalance / self.slight
             )
             if error <= _PROMISING or length <= _SHORT * max(1.0, size):
-                error = self._error(guess := self._tightened(guess))
+                if error > 1 or not self.is_warm:
+                    guess = self._tightened(guess)
+                error = self._error(guess)
             path.append(guess)
             if error <= 1:
                 return None if self._hides_saddle(guess, hessian) else path

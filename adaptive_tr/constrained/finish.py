@@ -67,10 +67,8 @@ class Finish:
             rows, reach = np.zeros(form.m), max(1.0, largest(w[: form.n])) / 2
             sides = (w >= form.box.upper) * 1.0 - (w <= form.box.lower)
         sides[form.fixed | np.isinf(np.where(sides < 0, form.box.lower, form.box.upper))] = 0
-        newton, guess = (
-            ActiveSetNewton(self.curvature, self.certificate),
-            Guess(w, values, rows, sides),
-        )
+        guess = Guess(w, values, rows, sides)
+        newton = ActiveSetNewton(self.curvature, self.certificate, is_warm=bool(multipliers))
         solution = self._after(newton.converge(guess, reach, _WARM_CHANGES))
         # At a flat point, Newton's method sees no reason to move; the barrier method checks more.
         if not solution or (newton.needed_shift and not multipliers):

@@ -27,12 +27,12 @@ def norm(vector: Vector) -> float:
 
 def largest(vector: Vector) -> float:
     """The infinity norm; 0 for an empty vector."""
-    return float((sizes := abs(vector)).item(sizes.argmax())) if vector.size else 0.0
+    return (sizes := abs(vector)).item(sizes.argmax()) if vector.size else 0.0
 
 
 def lowest(vector: Vector) -> float:
     """The lowest entry, or 0 if that is lower."""
-    return float(min(vector.item(vector.argmin()), 0.0)) if vector.size else 0.0
+    return min(vector.item(vector.argmin()), 0.0) if vector.size else 0.0
 
 
 def one_norm(vector: Vector) -> float:
@@ -41,7 +41,7 @@ def one_norm(vector: Vector) -> float:
 
 
 def is_finite(vector: Vector) -> bool:
-    return one_norm(vector) < math.inf or bool(np.isfinite(vector).all())
+    return not vector.size or dasum(vector) < math.inf or bool(np.isfinite(vector).all())
 
 
 def finite(values: Vector) -> Vector:
@@ -50,11 +50,11 @@ def finite(values: Vector) -> Vector:
 
 
 def any_of(mask: Mask) -> bool:
-    return bool(np.count_nonzero(mask))
+    return mask.nonzero()[0].size > 0
 
 
 def all_of(mask: Mask) -> bool:
-    return bool(np.count_nonzero(mask) == mask.size)
+    return mask.nonzero()[0].size == mask.size
 
 
 def indices(mask: Mask) -> Index:
@@ -63,7 +63,7 @@ def indices(mask: Mask) -> Index:
 
 def are_equal(first: Vector, second: Vector) -> bool:
     return first is second or (
-        first.shape == second.shape and not np.count_nonzero(first != second)
+        first.shape == second.shape and not (first != second).nonzero()[0].size
     )
 
 

@@ -1,7 +1,7 @@
-"""Keeps BLAS on one thread during a large sparse solve.
+"""Keeps BLAS on one thread during a solve that has no large dense matrix.
 
-Such a solve asks BLAS only for vector operations. Waking threads for those costs more than it
-gains, and ten times more when another process holds a core.
+Such a solve asks BLAS only for vector operations and small factorizations. Waking threads for those
+costs more than it gains, and ten times more when another process holds a core.
 """
 
 from __future__ import annotations
@@ -16,6 +16,8 @@ from threadpoolctl import ThreadpoolController
 
 from adaptive_tr.linalg.matrices import DENSE_LIMIT
 
+_NEVER_THREADED, _WORTH_THREADS = 180, 2000  # variables and rows
+
 _lock = threading.Lock()
 _limit = ExitStack()
 _solves = 0  # the limit is the whole process's, so the last solve to end lifts it
@@ -29,7 +31,7 @@ def _controller() -> Any:
 @contextmanager
 def blas_threads_for(size: int) -> Iterator[None]:
     global _solves
-    if size <= DENSE_LIMIT:
+    if size <= _NEVER_THREADED or _WORTH_THREADS <= size <= DENSE_LIMIT:
         yield
         return
     with _lock:

@@ -113,6 +113,8 @@ class Presolve:
         """The inverse of `reduce`."""
         every = np.zeros(self.slopes.size)
         every[self.rows] = multipliers
+        if not any_of(self.slopes):
+            return every, bound_multipliers
         source = np.where(bound_multipliers < 0, *self.sources)
         moved = (source >= 0) & (bound_multipliers != 0)
         every[source[moved]] = bound_multipliers[moved] / self.slopes[source[moved]]
