@@ -15,7 +15,8 @@ from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.driver import solve_constrained
 from adaptive_tr.linalg.arrays import Index, Vector
 from adaptive_tr.linalg.factorization import Stopwatch, factorization_time
-from adaptive_tr.linalg.threads import blas_threads_for
+from adaptive_tr.linalg.matrices import DENSE_LIMIT
+from adaptive_tr.linalg.threads import one_blas_thread
 from adaptive_tr.methods import Method
 from adaptive_tr.problem.evaluation import Evaluator
 from adaptive_tr.problem.presolve import Presolve
@@ -41,7 +42,7 @@ def solve(
     size = problem.start.size + problem.constraint_lower.size
     try:
         # Overflow and NaN at trial points are expected, and each is handled where it arises.
-        with np.errstate(all="ignore"), blas_threads_for(size):
+        with np.errstate(all="ignore"), one_blas_thread(size > DENSE_LIMIT):
             outcome, answer = run.confirmed()
             run.evaluator.counts.factorization_seconds = watch.seconds
             return run.result(outcome, answer)

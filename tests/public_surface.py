@@ -17,7 +17,8 @@ from adaptive_tr.settings import ipopt_options, parts
 from adaptive_tr.settings.options import Options
 from adaptive_tr.studies.comparison import Comparison, Row
 from adaptive_tr.studies.many import Multistart, Run
-from casadi_tr.settings import Settings
+from casadi_tr.derivatives import jit
+from casadi_tr.settings import _OWN
 
 RELEASED = Path(__file__).with_name("released.txt")
 PACKAGES = ("adaptive_tr", "casadi_tr", "pyomo_tr")
@@ -37,7 +38,7 @@ def surface():
     yield from (f"option {name}" for name in Options.__dataclass_fields__)
     yield from (f"option {name}" for name in [*ipopt_options.EQUIVALENT, *ipopt_options.IGNORED])
     yield from (f"option {kind}={name}" for kind, named in parts.NAMED.items() for name in named)
-    yield from (f"nlpsol option {name}" for name in list(Settings.__dataclass_fields__)[1:])
+    yield from (f"nlpsol option {name}" for name in [*_OWN, *jit.OPTIONS])
     yield from (f"status {status.value}" for status in Status)
     x = ca.SX.sym("x")
     solver = casadi_tr.nlpsol("s", "adaptive_tr", {"x": x, "f": x**2}, {"ipopt.print_level": 0})

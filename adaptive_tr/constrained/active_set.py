@@ -63,7 +63,7 @@ class ActiveSetNewton:
     def __init__(
         self, curvature: Curvature, certificate: Certificate, is_warm: bool = False
     ) -> None:
-        """A warm solve is one of many in a row, so it stops at the tolerance and not at rounding."""
+        """A warm solve is one of many, so it stops at the tolerance and not at rounding."""
         self.is_warm = is_warm
         self.form, self.curvature, self.certificate = curvature.form, curvature, certificate
         self.slight = certificate.tol * certificate.unit * self.form.weight  # a multiplier

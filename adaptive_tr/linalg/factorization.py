@@ -19,10 +19,12 @@ from adaptive_tr.linalg.arrays import Index, Vector, all_of, is_finite
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.per_thread import PerThread
 from adaptive_tr.linalg.sparse import Pattern, Sparse
+from adaptive_tr.linalg.threads import one_blas_thread
 
 # Where each library is the fastest; docs/architecture.md has the measurements.
 _DENSE_UP_TO_SIZE = 100
 _DENSE_FROM_FILL = 0.15
+_THREADS_FROM_SIZE = 2000
 _UNPIVOTED_FROM_SIZE = 1000
 _UNPIVOTED_UP_TO_WIDTH = 64
 _BLOCKS_FROM, _BLOCKS_FROM_EACH = 2e8, 130  # operations: in all, and for each entry of the factor
@@ -62,7 +64,8 @@ class _Lapack:
         matrix = np.zeros(self.size * self.size)
         matrix[self.positions] = values
         lower = matrix.reshape(self.size, self.size).T
-        self.factors, self.pivots, info = lapack.dsytrf(lower, 1, self.workspace, 1)
+        with one_blas_thread(_DENSE_UP_TO_SIZE < self.size < _THREADS_FROM_SIZE):
+            self.factors, self.pivots, info = lapack.dsytrf(lower, 1, self.workspace, 1)
         if info:
             return None
         single = self.pivots > 0

@@ -1,7 +1,7 @@
-"""Keeps BLAS on one thread during a solve that has no large dense matrix.
+"""Keeps BLAS on one thread for vector operations and small factorizations.
 
-Such a solve asks BLAS only for vector operations and small factorizations. Waking threads for those
-costs more than it gains, and ten times more when another process holds a core.
+Waking threads for those costs more than it gains, and ten times more when another process holds a
+core.
 """
 
 from __future__ import annotations
@@ -14,10 +14,6 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from adaptive_tr.linalg.matrices import DENSE_LIMIT
-
-_NEVER_THREADED, _WORTH_THREADS = 180, 2000  # variables and rows
-
 _lock = threading.Lock()
 _limit = ExitStack()
 _solves = 0  # the limit is the whole process's, so the last solve to end lifts it
@@ -29,9 +25,9 @@ def _controller() -> Any:
 
 
 @contextmanager
-def blas_threads_for(size: int) -> Iterator[None]:
+def one_blas_thread(is_needed: bool) -> Iterator[None]:
     global _solves
-    if size <= _NEVER_THREADED or _WORTH_THREADS <= size <= DENSE_LIMIT:
+    if not is_needed:
         yield
         return
     with _lock:

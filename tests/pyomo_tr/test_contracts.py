@@ -232,7 +232,7 @@ def test_the_outermost_suffix_is_read_last():
     for block, value in ((m, 2 / 3), (m.b, 50)):
         block.dual = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         block.dual[m.b.c] = value
-    given = [suffix[m.b.c] for suffix in components.suffixes(m, "dual")]
+    given = [suffix[m.b.c] for suffix in components.exported_suffixes(m)]
     assert given == [50, 2 / 3]
 
 
