@@ -5,19 +5,23 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import TextIO
 
 import numpy as np
 
-from adaptive_tr.certificate import second_opinion
+from adaptive_tr.certificate import acceptable, second_opinion
+from adaptive_tr.certificate.acceptable import Acceptable
 from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.driver import solve_constrained
-from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.arrays import Index, Vector, largest
 from adaptive_tr.linalg.factorization import Stopwatch, factorization_time
 from adaptive_tr.linalg.matrices import DENSE_LIMIT
 from adaptive_tr.linalg.threads import one_blas_thread
 from adaptive_tr.methods import Method
+from adaptive_tr.problem import restated
 from adaptive_tr.problem.evaluation import Evaluator
 from adaptive_tr.problem.presolve import Presolve
 from adaptive_tr.problem.result import Outcome, Result, Status, Stop
@@ -36,29 +40,54 @@ def solve(
     problem: Problem, options: Options, streams: Sequence[TextIO] = (), started: float | None = None
 ) -> Result:
     """Solve, logging to `streams`. Time counts from the `perf_counter` reading `started`."""
+    _restate(problem, options)
     problem.validate()
-    run = _Run(problem, options, streams, started)
-    token = factorization_time.set(watch := Stopwatch())
+    logs = [(stream, options.print_level) for stream in streams]
     size = problem.start.size + problem.constraint_lower.size
-    try:
+    with ExitStack() as stack:
+        if options.ipopt.output_file:
+            logs.append(
+                (stack.enter_context(_output_file(options)), options.ipopt.file_print_level)
+            )
+        run = _Run(problem, options, logs, started)
+        stack.callback(factorization_time.reset, factorization_time.set(watch := Stopwatch()))
         # Overflow and NaN at trial points are expected, and each is handled where it arises.
         with np.errstate(all="ignore"), one_blas_thread(size > DENSE_LIMIT):
             outcome, answer = run.confirmed()
             run.evaluator.counts.factorization_seconds = watch.seconds
             return run.result(outcome, answer)
-    finally:
-        factorization_time.reset(token)
+
+
+def _restate(problem: Problem, options: Options) -> None:
+    given = options.ipopt
+    if options.scaling in ("automatic", "none"):
+        restated.forget_scales(problem)
+    restated.scale_objective(problem, given.obj_scaling_factor)
+    restated.drop_bounds(problem, given.nlp_lower_bound_inf, given.nlp_upper_bound_inf)
+
+
+def _output_file(options: Options) -> TextIO:
+    path = options.ipopt.output_file
+    try:
+        return open(path, "a" if options.ipopt.file_append else "w", encoding="utf-8")
+    except OSError as error:
+        raise ValueError(f"The output_file {path} cannot be written: {error.strerror}.") from None
 
 
 class _Run:
     def __init__(
-        self, problem: Problem, options: Options, streams: Sequence[TextIO], started: float | None
+        self,
+        problem: Problem,
+        options: Options,
+        logs: Sequence[tuple[TextIO, int]],
+        started: float | None,
     ) -> None:
         now = time.perf_counter()
         self.problem, self.options, self.started = problem, options, started or now
-        self.translation_seconds = now - self.started
+        self.translation_seconds, self.processor_start = now - self.started, time.process_time()
         self.evaluator = Evaluator(problem.functions, self.started + options.time_limit)
-        self.monitor = Monitor(options, problem.sense, streams, self.present)
+        self.monitor = Monitor(options, problem.sense, logs, self.present)
+        self.acceptable: Acceptable | None = None
 
     def confirmed(self) -> Ending:
         """A success stands only if the model as it was written agrees."""
@@ -88,30 +117,58 @@ class _Run:
         if outcome.status is not Status.OPTIMAL or not (original := self.problem.original):
             return None
         started = time.perf_counter()
-        found = second_opinion.objection(
-            self.problem, original, answer.point, self.start, self.options
-        )
+        options = acceptable.loosened(self.options) if outcome.word else self.options
+        found = second_opinion.objection(self.problem, original, answer.point, self.start, options)
         self.evaluator.counts.second_opinion_seconds += time.perf_counter() - started
         return found
 
     def optimise(self, kept: Index | None = None) -> Ending:
         self.presolve = Presolve(self.problem, self.evaluator, kept)
-        self.monitor.write(
-            f"adaptive-tr, method {self.options.method.name}: {self.problem.start.size} variables, "
-            f"{self.presolve.rows.size} general constraints"
-        )
+        self.introduce()
+        self.watch()
         method = parts.with_damping(self.fitted_method())
         self.start = given = self.evaluator.start_at(self.presolve.start())
         barrier = partial(solve_constrained, self.presolve, method, monitor=self.monitor)
         try:
             if self.presolve.rows.size:
-                return barrier(given)
-            return minimise(self.presolve, method, given, self.monitor, hand_over=barrier)
+                outcome, answer = barrier(given)
+            else:
+                outcome, answer = minimise(self.presolve, method, given, self.monitor, barrier)
+            if self.acceptable and outcome.status is Status.STALLED:
+                outcome = self.acceptable.grant(answer) or outcome
+            return outcome, answer
         except Stop as stop:
             outcome = stop.outcome
         except KeyboardInterrupt:
             outcome = Outcome(Status.INTERRUPTED, "Stopped by Ctrl-C.")
         return outcome, self.monitor.best or Candidate(given)
+
+    def introduce(self) -> None:
+        given, write = self.options.ipopt, self.monitor.write
+        title = "adaptive-tr" + " in place of Ipopt" * given.stands_in
+        write(
+            f"{title}, method {self.options.method.name}: "
+            f"{self.problem.start.size} variables, {self.presolve.rows.size} general constraints"
+        )
+        if given.ignored and self.monitor.steps < 0:
+            write(f"Options without effect here: {', '.join(given.ignored)}.")
+
+    def watch(self) -> None:
+        """Ipopt's two ways to end early, if the user has asked for them."""
+        given, monitor = self.options.ipopt, self.monitor
+        if given.acceptable_tol:
+            self.acceptable = Acceptable(self.presolve, self.options)
+
+        def check(candidate: Candidate) -> None:
+            if self.acceptable and (outcome := self.acceptable.after_step(candidate)):
+                monitor.best = candidate
+                raise Stop(outcome.status, outcome.message, outcome.word)
+            if largest(x := candidate.point.x) > given.diverging_iterates_tol:
+                monitor.best, name = candidate, self.problem.names.variable(int(abs(x).argmax()))
+                raise Stop(Status.UNBOUNDED, f"{name} has grown beyond diverging_iterates_tol.")
+
+        is_asked = self.acceptable or given.diverging_iterates_tol < math.inf
+        monitor.watchers = [check] if is_asked else []
 
     def fitted_method(self) -> Method:
         method, size, note = self.options.method, self.problem.start.size, self.monitor.note
@@ -153,9 +210,15 @@ class _Run:
 
     def result(self, outcome: Outcome, answer: Candidate) -> Result:
         monitor, point, counts = self.monitor, answer.point, self.evaluator.counts
+        for note in self.problem.functions.notes():
+            monitor.note(note)
         words = [outcome.message, *self.findings(outcome, answer)]
         monitor.write(" ".join(filter(None, words)))
-        outcome = Outcome(outcome.status, " ".join(filter(None, words + monitor.notes)))
+        outcome = replace(outcome, message=" ".join(filter(None, words + monitor.notes)))
+        given = self.options.ipopt
+        is_cpu_limit = given.stands_in and given.max_cpu_time == self.options.time_limit
+        if outcome.status is Status.TIME_LIMIT and is_cpu_limit:
+            outcome = replace(outcome, word="Maximum_CpuTime_Exceeded")
         seconds = time.perf_counter() - self.started
         monitor.write(
             f"Objective {self.problem.sense * point.objective:.12g} after "
@@ -173,4 +236,7 @@ class _Run:
             seconds,
             monitor.history,
             self.translation_seconds,
+            time.process_time() - self.processor_start,
+            monitor.barrier_history,
+            given.stands_in,
         )

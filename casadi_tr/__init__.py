@@ -5,13 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from casadi_tr import problems
-    from casadi_tr.opti import install
     from casadi_tr.solver import nlpsol
     from casadi_tr.studies import compare, multistart, sweep
+    from casadi_tr.switch import install, register_as_ipopt
 
-__all__ = ["compare", "install", "multistart", "nlpsol", "problems", "sweep"]
+__all__ = ["compare", "install", "multistart", "nlpsol", "problems", "register_as_ipopt", "sweep"]
 
-_HOMES = {"install": "opti", "nlpsol": "solver", "problems": "problems"}
+_HOMES = {
+    "install": "switch",
+    "register_as_ipopt": "switch",
+    "nlpsol": "solver",
+    "problems": "problems",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from adaptive_tr.linalg.arrays import Vector
-from adaptive_tr.settings.options import nearest
+from adaptive_tr.settings.values import nearest
 
 DEFAULTS = {
     "x0": 0.0,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -13,6 +14,12 @@ _SAMPLE = 16
 def opti_callback(opti: Any) -> Any:
     """The function given to `opti.callback`, or None."""
     return getattr(opti, "_fh", None)
+
+
+def wrap_builtin(name: str, wrap: Callable[[Any], Any]) -> None:
+    """Beneath the public function, so that it holds for names that were imported earlier too."""
+    builtins = ca.casadi._casadi
+    setattr(builtins, name, wrap(getattr(builtins, name)))
 
 
 class LazyFunction(ca.Function):

@@ -15,6 +15,7 @@ from adaptive_tr.problem.statement import Names, Original, Problem, listing
 from casadi_tr.arguments import DEFAULTS
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_expressions
 from casadi_tr.derivatives.compiled import Buffered
+from casadi_tr.derivatives.given import Given
 
 OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
 INFINITE_BOUND = 1e19  # as for Ipopt, a bound this large is no bound
@@ -28,7 +29,7 @@ class Nlp:
         self,
         nlp: Any,
         expand: bool = False,
-        hessian: Any = None,
+        given: Given | None = None,
         jit: Mapping[str, Any] | None = None,
     ) -> None:
         x, p, f, g = _expressions(nlp)
@@ -44,11 +45,12 @@ class Nlp:
             shape.is_column() and shape.is_dense() for shape in self.output_shapes.values()
         )
         flat = (x, p, f, g) if is_flat else _symbol_columns(self.oracle, x, p, f, g)
-        self.columns = (*flat, hessian, self.oracle if is_flat else None, jit)
+        self.columns = (*flat, given, self.oracle if is_flat else None, jit)
         self._ends = list(accumulate((s.nnz() for s in self.output_shapes.values()), initial=0))
         self._is_flat = is_flat
-        if hessian is not None:
-            _check_hessian(hessian, self.x_shape, self.p_shape, self.g_shape)
+        if given and not given.is_empty:
+            given.check(self.x_shape.nnz(), self.p_shape.nnz(), self.g_shape.nnz())
+        self.scales: tuple[float, Vector | None, Vector | None] = np.nan, None, None
         self.names = Names()
         self._idle: list[ModelFunctions] = []
 
@@ -87,6 +89,7 @@ class Nlp:
             without_huge(inputs[name]) for name in ("lbx", "ubx", "lbg", "ubg")
         )
         problem = Problem(functions, inputs["x0"], lower, upper, low, high, self.names)
+        problem.objective_scale, problem.variable_scales, problem.constraint_scales = self.scales
         problem.original = _Oracle(self.oracle, functions.workspace, parameters)
         if any_of(inputs["lam_g0"]) or any_of(inputs["lam_x0"]):
             problem.multipliers, problem.bound_multipliers = inputs["lam_g0"], inputs["lam_x0"]
@@ -114,6 +117,8 @@ def without_huge(bounds: Vector) -> Vector:
 
 
 def _expressions(nlp: Any) -> tuple[Any, Any, Any, Any]:
+    if isinstance(nlp, ca.NlpBuilder):
+        nlp = {"x": ca.vcat(nlp.x), "f": nlp.f, "g": ca.vcat([ca.MX(0, 1), *nlp.g])}
     if isinstance(nlp, ca.Function):
         if (nlp.n_in(), nlp.n_out()) != (2, 2):
             raise ValueError(f"An nlp Function must map (x, p) to (f, g), but this is {nlp}.")
@@ -170,19 +175,6 @@ def _oracle(x: Any, p: Any, f: Any, g: Any) -> Any:
             f"The nlp uses symbols that are in neither x nor p: {which}. Add them to one."
         )
     return oracle
-
-
-def _check_hessian(hessian: Any, x: Any, p: Any, g: Any) -> None:
-    size, counts = x.nnz(), (x.nnz(), p.nnz(), 1, g.nnz())
-    fits = hessian.n_in() == len(counts) and hessian.n_out() and hessian.size_out(0) == (size, size)
-    if not fits or not all(
-        hessian.nnz_in(k) in (0, count) or hessian.numel_in(k) == count
-        for k, count in enumerate(counts)
-    ):
-        raise ValueError(
-            f"Option 'hess_lag' must map x, p, lam_f and lam_g, with {counts} entries or none, "
-            f"to a {size}-by-{size} matrix, but it is {hessian}."
-        )
 
 
 def _symbol_columns(oracle: Any, x: Any, p: Any, f: Any, g: Any) -> tuple[Any, Any, Any, Any]:

@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
+from adaptive_tr.linalg.arrays import Vector, any_of
 from adaptive_tr.problem.statement import Names
 from casadi_tr.derivatives import GRAPH_LOCK
 from casadi_tr.nlp import Nlp
@@ -32,12 +34,24 @@ def read(opti: Any, settings: Settings) -> Nlp:
         baked = ca.OptiAdvanced(opti).baked_copy()
         _check_supported(baked)
         expressions = {"x": baked.x, "p": baked.p, "f": baked.f, "g": baked.g}
-        nlp = Nlp(expressions, settings.expand, settings.hess_lag, settings.jit)
+        nlp = Nlp(expressions, settings.expand, settings.given, settings.jit)
+    objective = _factors(baked.f_linear_scale)
+    nlp.scales = (
+        np.nan if objective is None else objective[0],
+        _factors(baked.x_linear_scale),
+        _factors(baked.g_linear_scale),
+    )
     nlp.names = Names(
         lambda k: f"x[{k}] ({_origin(baked.x_describe(k))})",
         lambda k: f"g[{k}] ({_origin(baked.g_describe(k))})",
     )
     return nlp
+
+
+def _factors(units: Any) -> Vector | None:
+    """Of `set_linear_scale`, and of the scales given to `minimize` and `subject_to`."""
+    units = abs(ca.DM(units).full().ravel())
+    return np.where(units == 1, np.nan, 1 / units) if any_of(units != 1) else None
 
 
 def _check_supported(baked: Any) -> None:

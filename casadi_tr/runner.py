@@ -13,6 +13,7 @@ import casadi as ca
 import numpy as np
 
 from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.problem.restated import Negated
 from adaptive_tr.problem.result import Iterate, Result
 from adaptive_tr.settings.options import Options
 from adaptive_tr.solve import solve
@@ -44,11 +45,14 @@ class Runner:
         with self.nlp.functions() as functions:
             problem = self.nlp.problem(functions, inputs)
             self.last = result = solve(problem, self._options(observer), [sys.stdout], started)
-            outputs = _outputs(result, result.objective, np.zeros(inputs["p"].size))
+            outputs = _outputs(
+                result, problem.sense * result.objective, problem.sense, inputs["p"].size
+            )
             with np.errstate(all="ignore"):
                 if inputs["p"].size and settings.calc_lam_p:
-                    used = cast(ModelFunctions, problem.functions)
-                    outputs["lam_p"] = -used.parameter_gradient(result.x, result.multipliers)
+                    used = problem.functions
+                    used = cast(ModelFunctions, used.inner if isinstance(used, Negated) else used)
+                    outputs["lam_p"] = -used.parameter_gradient(result.x, outputs["lam_g"])
                 if marks:
                     rows, variables = binding_without_multiplier(problem, result)
                     outputs["lam_g"] = np.where(rows, MARK, outputs["lam_g"])
@@ -73,8 +77,8 @@ class Runner:
             return options
 
         def callback(iterate: Iterate) -> bool:
-            lam_p = np.zeros(self.nlp.p_shape.nnz())
-            outputs = self.matrices(_outputs(iterate, iterate.objective, lam_p))
+            sense, count = np.sign(options.ipopt.obj_scaling_factor), self.nlp.p_shape.nnz()
+            outputs = self.matrices(_outputs(iterate, iterate.objective, sense, count))
             if observer:
                 observer(iterate.iteration, outputs)
             stop = self._notify(iterate.iteration, outputs)
@@ -100,22 +104,17 @@ class Runner:
             return False
 
 
-def stats_of(result: Result | None) -> dict[str, Any]:
-    if result is None:
-        raise RuntimeError("There are no stats, since there is no finished solve: solve first.")
-    stats = result.stats()
-    limited = stats["return_status"].startswith("Maximum")
-    unified = "SUCCESS" if result.success else "LIMITED" if limited else "UNKNOWN"
-    return stats | {"unified_return_status": f"SOLVER_RET_{unified}"}
-
-
-def _outputs(point: Result | Iterate, objective: float, lam_p: Vector) -> dict[str, Vector]:
+def _outputs(
+    point: Result | Iterate, objective: float, sense: float, parameters: int
+) -> dict[str, Vector]:
     values = (
         point.x,
         np.array([objective]),
         point.constraints,
-        point.bound_multipliers,
-        point.multipliers,
-        lam_p,
+        *(
+            part if sense > 0 else 0.0 - part
+            for part in (point.bound_multipliers, point.multipliers)
+        ),
+        np.zeros(parameters),
     )
     return dict(zip(OUTPUTS, values, strict=True))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -11,22 +10,33 @@ import numpy as np
 
 from adaptive_tr.methods import SOLVER_NAMES
 from adaptive_tr.problem.statement import listing
-from adaptive_tr.settings.options import Options, boolean, is_option, nearest, parse_options
+from adaptive_tr.settings.options import Options, is_option, parse_options
+from adaptive_tr.settings.values import boolean, nearest
 from casadi_tr.derivatives import jit
+from casadi_tr.derivatives.given import Given
 
 # What these ask for, we always do or do not need.
-_WITHOUT_EFFECT = """
+_FULFILLED = """
     bound_consistency calc_f calc_g calc_lam_x calc_multipliers clip_inactive_lam
-    detect_simple_bounds equality eval_errors_fatal ignore_check_vec inactive_lam_strategy
-    inactive_lam_value inputs_check min_lam
-    no_nlp_grad record_time regularity_check show_eval_warnings
-    verbose verbose_init warn_initial_bounds
+    detect_simple_bounds equality gather_stats ignore_check_vec inactive_lam_strategy
+    inactive_lam_value inputs_check min_lam no_nlp_grad record_time sens_force_equality
+    show_eval_warnings verbose verbose_init warn_initial_bounds
 """.split()
-_IGNORED = """
-    ad_weight ad_weight_sp common_options convexify_margin convexify_strategy grad_f jac_g
-    max_num_dir monitor oracle_options
-    pass_nonlinear_variables sens_linsol sens_linsol_options specific_options
+# These steer CasADi's or Ipopt's insides; the log lists those that are given.
+_WITHOUT_EFFECT = """
+    ad_weight ad_weight_sp always_inline con_integer_md con_numeric_md con_string_md
+    convexify_margin convexify_strategy custom_jacobian der_options derivative_of
+    detect_simple_bounds_is_simple detect_simple_bounds_parts detect_simple_bounds_target_x dump
+    dump_dir dump_format dump_in dump_out enable_fd enable_forward enable_jacobian enable_reverse
+    eval_errors_fatal external_transform fd_method fd_options forward_options is_diff_in is_diff_out
+    jac_penalty jacobian_options max_io max_iter_eig max_num_dir monitor never_inline
+    nonlinear_variables pass_nonlinear_variables post_expand post_expand_options postpone_expand
+    print_canonical print_in print_out regularity_check reverse_options sens_linsol
+    sens_linsol_options specific_options user_data var_integer_md var_numeric_md var_string_md
 """.split()
+# Dicts of further options. `cache` holds the user's own derivatives, under these names.
+_NESTED = ("cache", "common_options", "oracle_options")
+_CACHED = {"nlp_grad_f": "grad_f", "nlp_jac_g": "jac_g", "nlp_hess_l": "hess_lag"}
 
 
 @dataclass
@@ -40,19 +50,22 @@ class Settings:
     iteration_callback: Any = None
     iteration_callback_step: int = 1
     iteration_callback_ignore_errors: bool = False
+    grad_f: Any = None
+    jac_g: Any = None
     hess_lag: Any = None
+
+    @property
+    def given(self) -> Given:
+        return Given(self.grad_f, self.jac_g, self.hess_lag)
 
 
 _OWN = {field.name: field.default for field in fields(Settings)[2:]}
 
 
-def is_ours(plugin: Any) -> bool:
-    return isinstance(plugin, str) and plugin.lower().partition(".")[0] == "adaptive_tr"
-
-
 def read_settings(plugin: str, given: Mapping[str, Any]) -> Settings:
     own: dict[str, Any] = {}
     compiling: dict[str, Any] = {}
+    ignored: list[str] = []
     # Options under "ipopt" count too, so that a program changes only the plugin's name.
     sections: dict[str, dict[str, Any]] = {"ipopt": {}, "adaptive_tr": {}, plugin: {}}
     for key, value in given.items():
@@ -62,21 +75,37 @@ def read_settings(plugin: str, given: Mapping[str, Any]) -> Settings:
         if section and key != section:
             sections[section][key[len(section) + 1 :]] = value
         elif section:
-            if not isinstance(value, Mapping):
-                raise ValueError(f"Option {key!r} must be a dict of solver options, not {value!r}.")
-            sections[section] |= value
+            sections[section] |= _dict(key, value)
         elif key in jit.OPTIONS:
             compiling[key] = value
         elif key in _OWN:
             own[key] = _parse(key, value)
+        elif key in _NESTED:
+            for inner, setting in _dict(key, value).items():
+                if key == "cache" and inner in _CACHED:
+                    own.setdefault(_CACHED[inner], _parse(_CACHED[inner], setting))
+                elif key != "cache" and inner in jit.OPTIONS:
+                    compiling.setdefault(inner, setting)
+                else:
+                    ignored.append(f"{key}.{inner}")
+        elif key in _WITHOUT_EFFECT:
+            ignored.append(key)
         else:
             _check_other(key, value)
-    if plugin.lower() not in SOLVER_NAMES:
+    if not (method := (SOLVER_NAMES | {"ipopt": "auto"}).get(plugin.lower())):
         raise ValueError(
             f"Unknown solver {plugin!r}; did you mean {nearest(plugin, SOLVER_NAMES)!r}?"
         )
-    options = parse_options({"method": SOLVER_NAMES[plugin.lower()]}, *sections.values())
+    options = parse_options(
+        {"method": method}, *sections.values(), as_ipopt=plugin == "ipopt", ignored=ignored
+    )
     return Settings(options, compiling, **{"print_time": options.print_level > 0} | own)
+
+
+def _dict(key: str, value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ValueError(f"Option {key!r} must be a dict of solver options, not {value!r}.")
+    return value
 
 
 def _parse(key: str, value: Any) -> Any:
@@ -99,8 +128,15 @@ def _check_other(key: str, value: Any) -> None:
                 f"Option 'discrete' marks {listing(integers, 'x[{}]'.format)} as integer, and "
                 "adaptive_tr solves continuous problems. Relax or fix them, or use a MINLP solver."
             )
-    elif key in _IGNORED:
-        warnings.warn(f"Option {key!r} does not apply to adaptive_tr and is ignored.", stacklevel=5)
-    elif key not in _WITHOUT_EFFECT:
-        meant = f"adaptive_tr.{key}" if is_option(key) else nearest(key, [*_OWN, "adaptive_tr"])
+    elif key not in _FULFILLED:
+        valid = [
+            *_OWN,
+            "adaptive_tr",
+            "ipopt",
+            *jit.OPTIONS,
+            *_NESTED,
+            *_FULFILLED,
+            *_WITHOUT_EFFECT,
+        ]
+        meant = f"adaptive_tr.{key}" if is_option(key) else nearest(key, valid)
         raise ValueError(f"Unknown option {key!r}; did you mean {meant!r}?")

@@ -12,21 +12,30 @@ from casadi_tr.casadi_internals import LazyFunction
 from casadi_tr.derivatives import GRAPH_LOCK
 from casadi_tr.nlp import OUTPUTS, Nlp
 from casadi_tr.node import wrap
-from casadi_tr.runner import Runner, stats_of
-from casadi_tr.settings import is_ours, read_settings
+from casadi_tr.runner import Runner
+from casadi_tr.settings import read_settings
+from casadi_tr.stats import as_runtime_error, stats_of
+from casadi_tr.switch import is_ours
 
-_casadi_nlpsol = ca.nlpsol  # `install` replaces the public name
+# The functions of CasADi's Ipopt interface: their inputs beside x and p, and their outputs.
+_WEIGHTS = ["lam:f", "lam:g"]
+_FUNCTIONS: dict[str, tuple[list[str], list[str]]] = {
+    "nlp_f": ([], ["f"]),
+    "nlp_g": ([], ["g"]),
+    "nlp_grad": (_WEIGHTS, ["f", "g", "grad:gamma:x", "grad:gamma:p"]),
+    "nlp_grad_f": ([], ["f", "grad:f:x"]),
+    "nlp_hess_l": (_WEIGHTS, ["triu:hess:gamma:x:x"]),
+    "nlp_jac_g": ([], ["g", "jac:g:x"]),
+}
 
 
 def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = None) -> Any:
-    """Like `casadi.nlpsol`, for "adaptive_tr" or "adaptive_tr.<method>"; other names go to
-    CasADi.
-    """
+    """Like `casadi.nlpsol`, for "adaptive_tr" or "adaptive_tr.<method>"; others go to CasADi."""
     if not is_ours(solver):
-        return _casadi_nlpsol(name, solver, nlp, {} if opts is None else opts)
-    settings = read_settings(solver, opts or {})
-    with GRAPH_LOCK:
-        runner = Runner(name, Nlp(nlp, settings.expand, settings.hess_lag, settings.jit), settings)
+        return ca.nlpsol(name, solver, nlp, {} if opts is None else opts)
+    with as_runtime_error(solver), GRAPH_LOCK:
+        settings = read_settings(solver, opts or {})
+        runner = Runner(name, Nlp(nlp, settings.expand, settings.given, settings.jit), settings)
         return Solver(runner, solver, dict(opts or {}))
 
 
@@ -50,8 +59,9 @@ class Solver(LazyFunction):
             return super().__call__(*ordered, **named)
         runner = self.runner
         runner.last = None  # even bad arguments must not leave the stats of an earlier solve
-        batch = read_batch(arguments, runner.nlp.input_shapes)
-        outputs, *more = (runner.matrices(runner(inputs)[0]) for inputs in batch)
+        with as_runtime_error(self._plugin):
+            batch = read_batch(arguments, runner.nlp.input_shapes)
+            outputs, *more = (runner.matrices(runner(inputs)[0]) for inputs in batch)
         if more:
             outputs = {key: ca.hcat([each[key] for each in (outputs, *more)]) for key in OUTPUTS}
         return tuple(outputs.values()) if ordered else outputs
@@ -63,6 +73,24 @@ class Solver(LazyFunction):
     def oracle(self) -> Any:
         return self.runner.nlp.oracle
 
+    def has_function(self, name: str) -> bool:
+        return name in _FUNCTIONS
+
+    def get_function(self, name: str | None = None) -> Any:
+        """One of the functions that Ipopt would be given, or all their names."""
+        if name is None:
+            return list(_FUNCTIONS)
+        if name not in _FUNCTIONS:
+            raise RuntimeError(f"No function {name!r}; there are {', '.join(_FUNCTIONS)}.")
+        given = zip(
+            ("nlp_grad_f", "nlp_jac_g", "nlp_hess_l"), self.runner.settings.given, strict=True
+        )
+        if (function := dict(given).get(name)) is not None:
+            return function
+        weights, outputs = _FUNCTIONS[name]
+        with GRAPH_LOCK:
+            return self.oracle().factory(name, ["x", "p", *weights], outputs, {"gamma": ["f", "g"]})
+
     def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
         raise RuntimeError(
             "adaptive_tr is a Python solver, so CasADi can neither generate C code for it nor "
@@ -73,7 +101,10 @@ class Solver(LazyFunction):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """Through the public call, so that any later release can load it."""
-        return nlpsol, (self.runner.name, self._plugin, self.oracle(), self._options)
+        plugin = (
+            "adaptive_tr" if self._plugin == "ipopt" else self._plugin
+        )  # with or without the switch
+        return nlpsol, (self.runner.name, plugin, self.oracle(), self._options)
 
     def __copy__(self) -> Solver:
         return Solver(self.runner, self._plugin, self._options)

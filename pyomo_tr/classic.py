@@ -17,7 +17,7 @@ from pyomo.opt import OptSolver, SolutionStatus, SolverResults, SolverStatus, Te
 from pyomo.opt.results import Solution as PyomoSolution
 
 from pyomo_tr import components, pyomo_internals
-from pyomo_tr.common import AdaptiveTrBase, without_collection
+from pyomo_tr.common import AdaptiveTrBase, with_writer, without_collection
 
 if TYPE_CHECKING:
     from pyomo_tr.session import Solution
@@ -38,9 +38,10 @@ _SUFFIXES = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
 
 # Keywords about the files that an executable solver needs.
 _WITHOUT_EFFECT = """
-    available export_defined_variables export_nonlinear_variables file_determinism io_options
-    keepfiles output_fixed_variable_bounds report_timing select skip_trivial_constraints solnfile
-    solver_io symbolic_solver_labels warmstart
+    available column_order export_defined_variables export_nonlinear_variables file_determinism
+    include_all_variable_bounds keepfiles output_fixed_variable_bounds report_timing row_order
+    select show_section_timing skip_trivial_constraints solnfile solver_io symbolic_solver_labels
+    warmstart
 """.split()
 
 
@@ -49,6 +50,9 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
 
     def __init__(self, **keywords: Any) -> None:
         OptSolver.__init__(self, **{"type": self.solver_name} | keywords)
+
+    def executable(self) -> None:
+        """There is none."""
 
     def has_capability(self, cap: str) -> bool:
         return cap in ("linear", "quadratic_objective", "quadratic_constraint")
@@ -69,6 +73,10 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
         suffixes: Iterable[str] | None = None,
         **unused: Any,
     ) -> SolverResults:
+        writer = dict(unused.pop("io_options", None) or {})
+        writer |= {
+            key: unused.pop(key) for key in ("linear_presolve", "scale_model") if key in unused
+        }
         for keyword in unused.keys() - set(_WITHOUT_EFFECT):
             raise ValueError(
                 f"solve() has no keyword {keyword!r}. Solver options go into options={{...}}."
@@ -79,13 +87,14 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
             options or {},
             pyomo_internals.parse_options(options_string),
         ]
+        layers = with_writer(layers, writer.get("scale_model"), writer.get("linear_presolve"))
         if timelimit is not None:
             layers.append({"time_limit": timelimit})
         with ExitStack() as files:
             streams: list[TextIO] = [sys.stdout] if tee else []
             if logfile:
                 streams.append(files.enter_context(open(logfile, "w", encoding="utf-8")))
-            solution = self._session.solve(model, layers, streams)
+            solution = self._session.solve(model, layers, streams, self.stands_in)
         results = self._summary(solution)
         wanted = {suffix.local_name for suffix in components.imported_suffixes(model, False)}
         # The keyword holds regular expressions.
@@ -97,7 +106,10 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
     def _summary(self, solution: Solution) -> SolverResults:
         results, result, translation = SolverResults(), solution.result, solution.translation
         solver, problem = results.solver, results.problem
-        solver.name, solver.message = self.solver_name, result.outcome.message
+        solver.name, solver.message = (
+            "adaptive_tr" if self.stands_in else self.solver_name,
+            result.outcome.message,
+        )
         # `load_from` refuses the status `error`, and the best point must stay loadable.
         solver.status = SolverStatus.ok if result.success else SolverStatus.warning
         solver.termination_condition = _ENDINGS[result.outcome.status.name][0]
@@ -114,7 +126,7 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
             if result.success:
                 setattr(
                     problem,
-                    "upper_bound" if translation.sense > 0 else "lower_bound",
+                    "upper_bound" if solution.problem.sense > 0 else "lower_bound",
                     solution.answer.objective,
                 )
         return results
@@ -151,6 +163,8 @@ def _deliver(solution: Solution, results: SolverResults, wanted: set[str], load:
         for name, column in columns.items():
             if name != "Value" and (suffix := suffixes.get(name[0].lower() + name[1:])) is not None:
                 suffix.update(zip(items, column, strict=True))
+    if "dual" in suffixes:
+        suffixes["dual"].update(solution.answer.box_duals())
 
 
 def _tables(solution: Solution, wanted: set[str]) -> dict[str, tuple[list[Any], _Columns]]:
@@ -164,8 +178,7 @@ def _tables(solution: Solution, wanted: set[str]) -> dict[str, tuple[list[Any], 
         # As with Ipopt, a constraint without bounds is not part of the solution.
         is_real = (problem.constraint_lower > -math.inf) | (problem.constraint_upper < math.inf)
         rows, duals = (
-            list(compress(each, is_real.tolist()))
-            for each in (translation.constraints, answer.duals())
+            list(compress(each, is_real.tolist())) for each in (translation.stated, answer.duals())
         )
         tables["constraint"] = rows, {"Dual": duals}
     if translation.objective is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -26,8 +26,24 @@ def without_collection() -> Iterator[None]:
             gc.enable()
 
 
+def with_writer(
+    layers: Sequence[Mapping[str, Any]], scales: bool | None, presolves: bool | None
+) -> list[Mapping[str, Any]]:
+    """The switches of Pyomo's writer as options; None if one is not given.
+
+    The writer applies the scaling factors before Ipopt does its own scaling, whichever that is.
+    """
+    before = {"presolve": presolves, "scaling": "automatic" if scales is False else None}
+    given = {key: value for layer in layers for key, value in layer.items()}
+    if not scales or "scaling" in given:
+        return [before, *layers]
+    is_off = str(given.get("nlp_scaling_method")).lower() == "none"
+    return [before, *layers, {"scaling": "user_only" if is_off else "user"}]
+
+
 class AdaptiveTrBase:
     method = "auto"
+    stands_in = False  # for Ipopt
 
     @cached_property
     def _session(self) -> Session:
@@ -39,6 +55,10 @@ class AdaptiveTrBase:
         from adaptive_tr import __version__
 
         return tuple(int(part) for part in __version__.split("."))
+
+    def has_linear_solver(self, linear_solver: str) -> bool:
+        """Option `linear_solver` is accepted, but none of Ipopt's is used."""
+        return False
 
     def stats(self) -> dict[str, Any]:
         """How the latest solve went."""

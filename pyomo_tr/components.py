@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import filterfalse
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.block import BlockData
@@ -39,11 +39,46 @@ _REMEDIES = {
     "Arc": "Apply the transformation network.expand_arcs.",
     "SOSConstraint": _SOS,
     "ISOS": _SOS,
-    "ExternalGreyBoxBlock": "Write its equations as Pyomo constraints, or use cyipopt.",
 }
 
 
-def check_supported(model: Any) -> None:
+class Parts(NamedTuple):
+    """What is active in a model."""
+
+    model: Any
+    objective: Any
+    constraints: list[Any]
+    boxes: list[Any]
+
+
+def active_parts(model: Any) -> Parts:
+    _check_model(model)
+    kinds, boxes = model.collect_ctypes(active=True), []
+    inside: Any = True
+    if _is_box(model.ctype) or any(map(_is_box, kinds)):
+        # A grey box is no Block to Pyomo's walks, but may hold constraints too.
+        box = next(filter(_is_box, (model.ctype, *kinds)))
+        inside = (Block, box)
+        kinds = model.collect_ctypes(active=True, descend_into=inside)
+        boxes = [model] * _is_box(model.ctype) + _active(model, box, inside)
+    _check_components(model, kinds, inside)
+    objectives = _active(model, Objective, inside)
+    if len(objectives) > 1:
+        names = ", ".join(objective.name for objective in objectives[:5])
+        raise ValueError(f"Several objectives are active: {names}. Deactivate all but one.")
+    return Parts(model, next(iter(objectives), None), _active(model, Constraint, inside), boxes)
+
+
+def _active(model: Any, kind: type, inside: Any) -> list[Any]:
+    found = list(model.component_data_objects(kind, active=True, descend_into=inside))
+    return list(dict(zip(map(id, found), found, strict=True)).values())  # a Reference repeats
+
+
+def _is_box(kind: type) -> bool:
+    return kind.__name__ == "ExternalGreyBoxBlock"
+
+
+def _check_model(model: Any) -> None:
     if not isinstance(model, (BlockData, IBlock)):
         raise ValueError(
             f"Expected a Pyomo model or block, not {type(model).__name__} {model!s:.80}."
@@ -55,14 +90,15 @@ def check_supported(model: Any) -> None:
         )
     if not model.active:
         raise ValueError(f"The model {model.name} is deactivated. Activate it first.")
-    if model.ctype.__name__ == "ExternalGreyBoxBlock":
-        _refuse(model, model.ctype)
+
+
+def _check_components(model: Any, kinds: set[type], inside: Any) -> None:
     order = {name: place for place, name in enumerate(_REMEDIES)}
     for kind in sorted(
-        filterfalse(_is_accepted, model.collect_ctypes(active=True)),
+        filterfalse(_is_accepted, kinds),
         key=lambda kind: (order.get(kind.__name__, len(order)), kind.__name__),
     ):
-        for component in model.component_data_objects(kind, active=True):
+        for component in _active(model, kind, inside):
             _refuse(component, kind)
     for suffix in (
         each for each in exported_suffixes(model) if each.local_name == "sosno" and len(each)
@@ -76,7 +112,7 @@ def _is_accepted(kind: type) -> bool:
     if issubclass(kind, ICategorizedObject):
         return issubclass(kind, _ACCEPTED_IN_KERNEL)
     # As for Pyomo's writers, what cannot be deactivated is data, or counts only where it is used.
-    return kind in _ACCEPTED or not issubclass(kind, ActiveComponent)
+    return kind in _ACCEPTED or _is_box(kind) or not issubclass(kind, ActiveComponent)
 
 
 def _refuse(component: Any, kind: type) -> NoReturn:
@@ -85,21 +121,6 @@ def _refuse(component: Any, kind: type) -> NoReturn:
         f"{component.name} is an active {kind.__name__.replace('ISOS', 'SOS')}, which adaptive_tr "
         f"cannot solve. {remedy}"
     )
-
-
-def active_objective(model: Any) -> Any:
-    objectives = list(model.component_data_objects(Objective, active=True))
-    if len(objectives) > 1:
-        names = ", ".join(objective.name for objective in objectives[:5])
-        raise ValueError(f"Several objectives are active: {names}. Deactivate all but one.")
-    return objectives[0] if objectives else None
-
-
-def active_constraints(model: Any) -> list[Any]:
-    constraints = list(model.component_data_objects(Constraint, active=True))
-    return list(
-        {id(constraint): constraint for constraint in constraints}.values()
-    )  # a Reference repeats
 
 
 def root(component: Any) -> Any:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import datetime
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import ComponentMap
+from pyomo.common.config import ConfigValue
 from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
@@ -20,9 +21,10 @@ from pyomo.contrib.solver.common.util import (
 )
 from pyomo.core import polynomial_degree
 from pyomo.core.staleflag import StaleFlagManager
+from pyomo.repn.plugins.nl_writer import NLWriter
 
 from pyomo_tr import components
-from pyomo_tr.common import AdaptiveTrBase
+from pyomo_tr.common import AdaptiveTrBase, with_writer
 from pyomo_tr.pyomo_internals import SolutionLoader
 
 if TYPE_CHECKING:
@@ -39,8 +41,17 @@ _ENDINGS = {
 }
 
 
+class _Config(SolverConfig):
+    """With the entries of Pyomo's Ipopt interface."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.declare("executable", ConfigValue(description="Without effect: there is none."))
+        self.declare("writer_config", NLWriter.CONFIG())
+
+
 class ContribSolver(AdaptiveTrBase, SolverBase):
-    CONFIG = SolverConfig()
+    CONFIG = _Config()
 
     def available(self) -> Availability:
         return Availability.FullLicense
@@ -48,13 +59,15 @@ class ContribSolver(AdaptiveTrBase, SolverBase):
     def solve(self, model: Any, **keywords: Any) -> Results:
         config = self.config(value=keywords, preserve_implicit=True)
         started, log = datetime.datetime.now(datetime.timezone.utc), io.StringIO()
-        layers = [{"method": self.method}, config.solver_options.value()]
+        layers: list[Mapping[str, Any]] = [{"method": self.method}, config.solver_options.value()]
         if config.time_limit is not None:
             layers.append({"time_limit": config.time_limit})
+        writer = config.writer_config
+        layers = with_writer(layers, writer.scale_model, writer.linear_presolve)
         timer = config.timer or HierarchicalTimer()
         timer.start("solve")
         try:
-            solution = self._session.solve(model, layers, [log, *config.tee])
+            solution = self._session.solve(model, layers, [log, *config.tee], self.stands_in)
         finally:
             timer.stop("solve")
         result, results = solution.result, Results()
@@ -66,11 +79,14 @@ class ContribSolver(AdaptiveTrBase, SolverBase):
             and results.solution_status != SolutionStatus.infeasible
         ):
             results.incumbent_objective = solution.answer.objective
-        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_name, results.solver_version = (
+            "adaptive_tr" if self.stands_in else self.name,
+            self.version(),
+        )
         results.solver_config, results.solver_log = config, log.getvalue()
         results.timing_info.start_timestamp, results.timing_info.wall_time = started, result.seconds
         results.timing_info.timer = timer
-        results.extra_info.iteration_count = result.stats()["iter_count"]
+        results.extra_info.iteration_count = result.steps
         results.extra_info.message = result.outcome.message
         results.solution_loader = _Loader(
             solution.answer, ending != TerminationCondition.provenInfeasible
@@ -88,8 +104,11 @@ def _termination_condition(solution: Solution) -> TerminationCondition:
     ending = _ENDINGS[solution.result.outcome.status.name]
     bodies = (side[1] for side in solution.translation.sides)
     # The violation of linear constraints is convex, so its local minimum is the least there is.
-    if ending == TerminationCondition.locallyInfeasible and all(
-        polynomial_degree(body) in (0, 1) for body in bodies
+    is_visible = not solution.translation.boxes
+    if (
+        ending == TerminationCondition.locallyInfeasible
+        and is_visible
+        and all(polynomial_degree(body) in (0, 1) for body in bodies)
     ):
         return TerminationCondition.provenInfeasible
     return ending
@@ -158,10 +177,14 @@ class _Loader(SolutionLoader):
 
     def load_import_suffixes(self) -> None:
         answer = self._answer
-        columns = {
+        columns: dict[str, tuple[list[Any], list[Any]]] = {
             name: (answer.variables, column) for name, column in answer.variable_suffixes().items()
         }
-        columns["dual"] = (answer.constraints, answer.duals())
+        boxes = answer.box_duals()
+        columns["dual"] = (
+            answer.constraints + [box[0] for box in boxes],
+            [*answer.duals(), *(box[1] for box in boxes)],
+        )
         for suffix in components.imported_suffixes(answer.model, descend_into=True):
             suffix.clear()
             # The outermost suffix of a name comes first, and gets the values.

@@ -21,6 +21,7 @@ from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.statement import Original
 from pyomo_tr.common import without_collection
 from pyomo_tr.data import identities, number, objects
+from pyomo_tr.external import UNDEFINED, varies, with_numbers
 from pyomo_tr.pyomo_internals import apply_operation
 
 _ARRAYS_FROM = 400  # nodes, and
@@ -43,7 +44,7 @@ _UFUNCS = {
 
 class PyomoOriginal(Original):
     def __init__(self, outputs: Sequence[Any], variables: Sequence[Any], nodes: int) -> None:
-        """`nodes` is about how many the outputs have; it only chooses the faster way."""
+        """`nodes` is about how many the outputs have; with 0, they are walked one by one."""
         self.outputs, self.variables, self.nodes = outputs, variables, nodes
 
     def values(self, x: Vector) -> Vector:
@@ -80,8 +81,20 @@ def _is_operation(item: Any) -> bool:
     return (
         hasattr(item, "is_expression_type")
         and item.is_expression_type()
-        and not isinstance(item, numeric_expr.ExternalFunctionExpression)
+        and (item.is_potentially_variable() or not _is_call(item))
     )
+
+
+def _is_call(node: Any) -> bool:
+    return isinstance(node, numeric_expr.ExternalFunctionExpression)
+
+
+def _call(node: Any, arguments: Sequence[float]) -> float:
+    try:
+        result = apply_operation(node, with_numbers(node, arguments))
+    except UNDEFINED:
+        return math.nan
+    return math.nan if isinstance(result, complex) else float(result)
 
 
 def _operation(node: Any, arguments: Sequence[float]) -> float:
@@ -89,6 +102,8 @@ def _operation(node: Any, arguments: Sequence[float]) -> float:
     if isinstance(node, numeric_expr.Expr_ifExpression):
         return math.nan if math.isnan(arguments[0]) else arguments[1 if arguments[0] else 2]
     if not any(map(math.isnan, arguments)):
+        if _is_call(node):
+            return _call(node, arguments)
         try:
             result = float(apply_operation(node, arguments))
         except (ArithmeticError, TypeError, ValueError):  # a complex power gives the TypeError
@@ -134,7 +149,8 @@ class _Walk:
             elif id(node) in known:
                 continue
             elif _is_operation(node):
-                stack.append((node, children := node.args))
+                children = list(filter(varies, node.args)) if _is_call(node) else node.args
+                stack.append((node, children))
                 stack += [(child, None) for child in children]
             else:
                 known[id(node)] = number(node)

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any
 
+from pyomo.common.numeric_types import native_types, value
 from pyomo.contrib.solver.common import solution_loader
+from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.base.var import VarData
 from pyomo.opt import OptSolver
 
@@ -46,3 +49,21 @@ def stored_bounds(variables: Sequence[Any]) -> list[list[Any]] | None:
     if all(getattr(kind, "bounds", None) is VarData.bounds for kind in set(map(type, variables))):
         return [list(map(attrgetter(name), variables)) for name in ("_lb", "_ub", "_domain")]
     return None
+
+
+def external_function(node: Any) -> Any:
+    return node._fcn
+
+
+def highest_derivative(function: Any, arguments: list[Any], is_fixed: list[bool]) -> int:
+    """That an external function supplies. A callback for all of them is tried on the arguments."""
+    if not isinstance(function, PythonCallbackFunction):
+        return 2
+    if function._fgh is None:
+        return 0 if function._grad is None else 1 if function._hess is None else 2
+    numbers = [each if type(each) in native_types else value(each) for each in arguments[:-1]]
+    for order in (2, 1):
+        with suppress(NotImplementedError):
+            if function._fgh(list(numbers), order, is_fixed[:-1])[order] is not None:
+                return order
+    return 0

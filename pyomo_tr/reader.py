@@ -17,11 +17,13 @@ from pyomo.core.expr.base import ExpressionBase
 
 from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, indices
 from casadi_tr.derivatives.operations import IF, LOG10, RANGES
-from casadi_tr.derivatives.tape import Tape
+from casadi_tr.derivatives.tape import Tape, ragged
 from pyomo_tr.data import identities, is_variable, objects
+from pyomo_tr.external import varies
 from pyomo_tr.pyomo_internals import computes_like
 
 _UNSUPPORTED, _ASK_NODE, _ASK_LEAF = -1, -2, -3
+_CALL = 255  # an external function; no evaluator sees it
 
 _OPERATIONS = {
     numeric_expr.SumExpression: ca.OP_ADD,
@@ -53,6 +55,7 @@ class Reading:
     variables: list[Any]
     parameters: list[Any]  # mutable parameters, fixed variables and units: read at each solve
     named: list[Any]  # named expressions, the only nodes that can be edited in place
+    calls: list[Any]  # external functions: each is among `variables`, and its arguments are outputs
 
 
 @dataclass
@@ -99,7 +102,9 @@ class Transcript:
         return is_edited
 
     def reading(self) -> Reading:
-        inputs = indices(self.tape.op == ca.OP_INPUT)
+        calls = indices(self.tape.op == _CALL)
+        tape = _cut_at(self.tape, calls) if calls.size else self.tape
+        inputs = indices(tape.op == ca.OP_INPUT)
         _, first, which = np.unique(identities(self.objects[inputs]), True, True)
         order = first.argsort()  # by first use, and never by address
         leaves = self.objects[inputs[first[order]]]
@@ -107,11 +112,17 @@ class Transcript:
             [not leaf.fixed if type(leaf) is VarData else _is_free(leaf) for leaf in leaves], bool
         )
         variables, parameters = leaves[is_free].tolist(), leaves[~is_free].tolist()
-        places, value = np.empty(order.size), self.tape.value.copy()
+        places, value = np.empty(order.size), tape.value.copy()
         places[np.concatenate([order[is_free], order[~is_free]])] = np.arange(order.size)
         value[inputs] = places[which]
-        tape = replace(self.tape, value=value, variables=len(variables), parameters=len(parameters))
-        return Reading(tape, variables, parameters, self.objects[self._named()].tolist())
+        tape = replace(tape, value=value, variables=len(variables), parameters=len(parameters))
+        return Reading(
+            tape,
+            variables,
+            parameters,
+            self.objects[self._named()].tolist(),
+            self.objects[calls].tolist(),
+        )
 
     def _named(self) -> Index:
         is_named = self.tape.op == ca.OP_ASSIGN
@@ -141,7 +152,9 @@ def _ask_node(node: Any) -> int:
         return int(ca.OP_LT if node.strict else ca.OP_LE)
     if isinstance(node, relational_expr.RangedExpression):
         return RANGES[node.strict]
-    return _UNSUPPORTED if node.is_potentially_variable() else int(ca.OP_INPUT)
+    if not node.is_potentially_variable():
+        return int(ca.OP_INPUT)
+    return _CALL if isinstance(node, numeric_expr.ExternalFunctionExpression) else _UNSUPPORTED
 
 
 def _ask_leaf(leaf: Any) -> int:
@@ -153,7 +166,23 @@ def _ask_leaf(leaf: Any) -> int:
 
 
 def _is_free(leaf: Any) -> bool:
+    if isinstance(leaf, numeric_expr.ExternalFunctionExpression):
+        return bool(leaf.is_potentially_variable())
     return is_variable(leaf) and not leaf.fixed
+
+
+def _cut_at(tape: Tape, calls: Index) -> Tape:
+    """Each call becomes an input, and each of its arguments a further output."""
+    edges, counts, op = ragged(tape.starts, calls)[0], np.diff(tape.starts), tape.op.copy()
+    counts[calls], op[calls] = 0, ca.OP_INPUT
+    return replace(
+        tape,
+        op=np.append(op, np.full(edges.size, ca.OP_ASSIGN)),
+        starts=np.concatenate([[0], counts, np.ones(edges.size, np.int64)]).cumsum(),
+        arguments=np.append(np.delete(tape.arguments, edges), tape.arguments[edges]),
+        value=np.append(tape.value, np.zeros(edges.size)),
+        outputs=np.append(tape.outputs, op.size + np.arange(edges.size)),
+    )
 
 
 def _integers(items: Any) -> Index:
@@ -183,6 +212,8 @@ def _traversed(expressions: Sequence[Any]) -> tuple[Tape, Vector]:
             op[op == _ASK_LEAF] = _integers(map(_ask_leaf, level[op == _ASK_LEAF]))
         inner = (op != ca.OP_CONST) & (op != ca.OP_INPUT) & (op != _UNSUPPORTED)
         arguments = list(map(attrgetter("args"), level[inner]))
+        for k in indices(op[inner] == _CALL).tolist():
+            arguments[k] = list(filter(varies, arguments[k]))
         counts.append(np.zeros(level.size, np.int64))
         counts[-1][inner] = _integers(map(len, arguments))
         nodes.append(level)
@@ -210,9 +241,4 @@ def _complaint(node: Any) -> str:
         return "uses an Expression that has no value. Set it."
     if isinstance(node, numbers.Real):
         return "contains NaN. Check the data that it was built from."
-    if isinstance(node, numeric_expr.ExternalFunctionExpression):
-        return (
-            f"calls the ExternalFunction {node.getname()}, which cannot be differentiated. "
-            "Write it as a Pyomo expression."
-        )
     return f"contains {node} ({type(node).__name__}), which is not an algebraic expression."

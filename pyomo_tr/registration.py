@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import sys
+from importlib import import_module
+
 import pyomo.environ  # noqa: F401 - its plugins must not overwrite our names later
 from pyomo.contrib.solver.common.factory import SolverFactory as ContribFactory
 from pyomo.opt import SolverFactory
 
+import _atr_hook
 from pyomo_tr.classic import ClassicSolver
 from pyomo_tr.contrib import ContribSolver
 
@@ -14,6 +18,7 @@ METHOD_NAMES = """
     auto latr ratr lambda_atr btr fatra fatrm natra natrm iatr atrs1 atrs2 ttr
     trs trn tri trz tro nafctr ctr
 """.split()
+_REDUCED_HESSIAN = "pyomo.contrib.interior_point.inverse_reduced_hessian"
 
 
 def _register(name: str, method: str) -> None:
@@ -27,7 +32,14 @@ def _variant(base: type, name: str, method: str) -> type:
     """A subclass that pickle can find in this module."""
     title = f"{base.__name__}_{name.replace('.', '_')}"
     globals()[title] = variant = type(
-        title, (base,), {"method": method, "solver_name": name, "__module__": __name__}
+        title,
+        (base,),
+        {
+            "method": method,
+            "solver_name": name,
+            "stands_in": name.startswith("ipopt"),
+            "__module__": __name__,
+        },
     )
     return variant
 
@@ -36,10 +48,14 @@ def register_solvers() -> None:
     _register("adaptive_tr", "auto")
     for method in METHOD_NAMES:
         _register(f"adaptive_tr.{method}", method)
+    if _atr_hook.is_switched_on():
+        register_as_ipopt()
 
 
 def register_as_ipopt() -> None:
-    """From now on `SolverFactory("ipopt")` is adaptive_tr, for extensions that ask for that
-    name.
-    """
+    """From now on "ipopt" and "ipopt_v2" are adaptive_tr, in both of Pyomo's factories."""
+    ContribFactory.register("ipopt_v2", "ipopt_v2")(_variant(ContribSolver, "ipopt_v2", "auto"))
     _register("ipopt", "auto")
+    _atr_hook.followers[_REDUCED_HESSIAN] = "pyomo_tr.reduced_hessian"
+    if _REDUCED_HESSIAN in sys.modules:
+        import_module("pyomo_tr.reduced_hessian")

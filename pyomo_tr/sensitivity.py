@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, cast
+from itertools import filterfalse
+from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
@@ -12,10 +13,13 @@ from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from adaptive_tr.linalg.arrays import Mask, Vector
 from adaptive_tr.linalg.sparse import Sparse
+from adaptive_tr.problem.chained import Chained, Wiring
+from adaptive_tr.problem.statement import Functions
 from adaptive_tr.studies.sensitivity import Sensitivity
-from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape, vanishing
+from casadi_tr.derivatives import GRAPH_LOCK, from_tape, vanishing
 from pyomo_tr import data
 from pyomo_tr.components import parameter_members
+from pyomo_tr.external import varies
 from pyomo_tr.reader import Reading, read
 from pyomo_tr.session import Solution
 
@@ -24,11 +28,17 @@ class _InAllInputs:
     """A reading's outputs, differentiated with respect to its parameters as well."""
 
     def __init__(
-        self, reading: Reading, x: Vector, members: list[Any], counts: Mask, is_plain: bool
+        self,
+        reading: Reading,
+        x: Vector,
+        members: list[Any],
+        counts: Mask,
+        is_plain: bool,
+        wiring: Wiring | None = None,
     ) -> None:
         """`counts` says which constraints bind, and so must have derivatives."""
         leaves, moving = reading.parameters, set(map(id, members))
-        _check_visible(leaves, moving)
+        _check_visible(reading, moving)
         parameters = np.array(list(map(data.number, leaves)), float)
         self.inputs = np.r_[x, parameters]
         self.places = {id(leaf): x.size + k for k, leaf in enumerate(leaves)}
@@ -37,9 +47,11 @@ class _InAllInputs:
         tape = vanishing.without(reading.tape, vanishing.Vanishing(reading.tape).nodes(parameters))
         with GRAPH_LOCK:
             functions = from_tape(
-                dataclasses.replace(tape, variables=self.inputs.size, parameters=0)
+                dataclasses.replace(tape, variables=tape.variables + tape.parameters, parameters=0)
             )
-        self.functions = functions.plain() if is_plain else functions
+        self.functions: Functions = functions.plain() if is_plain else functions
+        if wiring:
+            self.functions = Chained(self.functions, wiring)
         gradient, values = self.functions.derivatives(self.inputs)
         pattern, is_finite = self.functions.jacobian_pattern, np.isfinite(values)
         self.jacobian = Sparse(pattern, np.where(is_finite, values, 0.0))
@@ -55,15 +67,17 @@ class _InAllInputs:
         return unit
 
 
-def _check_visible(leaves: list[Any], moving: set[int]) -> None:
-    """An external function of parameters is read as one number, which hides them."""
-    for leaf in leaves:
-        if not isinstance(leaf, np.ndarray) and leaf.is_expression_type():
-            for parameter in identify_mutable_parameters(leaf):
+def _check_visible(reading: Reading, moving: set[int]) -> None:
+    """The data that an external function is given is passed on as it is, with no derivative."""
+    for node in (*reading.parameters, *reading.calls):
+        if isinstance(node, np.ndarray) or not node.is_expression_type():
+            continue
+        for argument in filterfalse(varies, node.args):
+            for parameter in identify_mutable_parameters(argument):
                 if id(parameter) in moving:
                     raise ValueError(
-                        f"{parameter.name} is an argument of {leaf.getname()}, which cannot be "
-                        "differentiated. Write that as a Pyomo expression."
+                        f"{parameter.name} is an argument of {node.getname()}, which is not "
+                        "differentiated by its data. Make it a fixed variable."
                     )
 
 
@@ -76,11 +90,15 @@ def sensitivity(solution: Solution, parameters: Sequence[Any]) -> ComponentMap:
     binds = (multipliers != 0) | np.r_[
         problem.lower == problem.upper, problem.constraint_lower == problem.constraint_upper
     ]
-    is_plain, derivatives = not cast(ModelFunctions, problem.functions).build_plain, ComponentMap()
+    is_plain, derivatives = problem.functions is not translation.functions_used, ComponentMap()
     with np.errstate(all="ignore"):
         system = Sensitivity(problem, result)
-        model = _InAllInputs(translation.reading, result.x, members, binds[size:], is_plain)
-        hessian = model.functions.hessian(model.inputs, 1.0, result.multipliers)
+        model = _InAllInputs(
+            translation.reading, result.x, members, binds[size:], is_plain, translation.wiring
+        )
+        hessian = model.functions.hessian(
+            model.inputs, problem.sense * translation.sense, result.multipliers
+        )
         sides = _nearer_sides(solution, multipliers)
         bounds = _InAllInputs(sides, np.zeros(0), members, binds, is_plain)
         for parameter in members:

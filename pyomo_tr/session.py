@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TextIO, cast
+from typing import Any, TextIO
 
 import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
@@ -15,7 +15,6 @@ from adaptive_tr.problem.result import Result, Status
 from adaptive_tr.problem.statement import Problem
 from adaptive_tr.settings.options import parse_options
 from adaptive_tr.solve import solve
-from casadi_tr.derivatives import ModelFunctions
 from pyomo_tr.common import without_collection
 from pyomo_tr.translation import Translation, Translator
 
@@ -31,13 +30,18 @@ class Answer:
     constraints: list[Any]
     sense: float
     result: Result
+    boxes: list[tuple[Any, list[str]]]  # each grey box, with the names of its rows
 
     @property
     def objective(self) -> float:
         return self.sense * self.result.objective
 
     def duals(self) -> list[float]:
-        return list((0.0 - self.sense * self.result.multipliers).tolist())
+        return list((0.0 - self.sense * self.result.multipliers[: len(self.constraints)]).tolist())
+
+    def box_duals(self) -> list[tuple[Any, dict[str, float]]]:
+        duals = iter((0.0 - self.sense * self.result.multipliers[len(self.constraints) :]).tolist())
+        return [(block, {name: next(duals) for name in names}) for block, names in self.boxes]
 
     def variable_suffixes(self) -> dict[str, list[float]]:
         multipliers, sense = self.result.bound_multipliers, self.sense
@@ -67,7 +71,10 @@ class Solution:
     @property
     def answer(self) -> Answer:
         read = self.translation
-        return Answer(read.model, read.variables, read.constraints, read.sense, self.result)
+        boxes = [(box.block, [row.name for row in box.rows]) for box in read.boxes]
+        return Answer(
+            read.model, read.variables, read.stated, self.problem.sense, self.result, boxes
+        )
 
 
 class Session:
@@ -76,21 +83,24 @@ class Session:
         self.last: Solution | None = None
 
     def solve(
-        self, model: Any, layers: Sequence[Mapping[str, Any]], streams: Sequence[TextIO]
+        self,
+        model: Any,
+        layers: Sequence[Mapping[str, Any]],
+        streams: Sequence[TextIO],
+        as_ipopt: bool = False,
     ) -> Solution:
         # A solve that raises must not leave the solution of the one before.
         started, last, self.last = time.perf_counter(), self.last, None
-        options = parse_options(*layers)
+        options = parse_options(*layers, as_ipopt=as_ipopt)
         # Taken out while in use, so that a solve from another thread or a callback gets its own.
         translator, self.translator = self.translator or Translator(), None
         with without_collection():
             translation = translator.translate(model)
             problem = translation.problem()
-        functions = cast(ModelFunctions, problem.functions)
         if last and last.result.success and problem.multipliers is None:
             _continue(last, translation, problem)
         result = solve(problem, options, streams, started)
-        solution = Solution(translation, problem, result, functions.parameters)
+        solution = Solution(translation, problem, result, translation.values_used)
         self.translator, self.last = translator, solution
         if result.outcome.status is Status.UNDEFINED:
             raise ValueError(result.outcome.message)
@@ -112,8 +122,9 @@ def _continue(last: Solution, translation: Translation, problem: Problem) -> Non
     changes = columns.size + rows.size + result.x.size + result.multipliers.size
     changes -= 2 * int(np.count_nonzero(is_known) + np.count_nonzero(rows >= 0))
     if changes <= _FEW_CHANGES and are_equal(problem.start[is_known], result.x[columns[is_known]]):
-        problem.multipliers = np.append(result.multipliers, 0.0)[rows]
-        problem.bound_multipliers = np.append(result.bound_multipliers, 0.0)[columns]
+        sign = last.problem.sense * old.sense  # an option may have reversed the sense
+        problem.multipliers = sign * np.append(result.multipliers, 0.0)[rows]
+        problem.bound_multipliers = sign * np.append(result.bound_multipliers, 0.0)[columns]
 
 
 def _places(these: list[Any], those: list[Any]) -> Index:

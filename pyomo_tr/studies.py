@@ -33,8 +33,7 @@ class PyomoCase(Case):
     def __reduce__(self) -> Any:
         # An unordered set has another order in another process, so the constraints go as a list;
         # the variables' order follows from theirs. A block holds its parents only weakly.
-        read = self.translation
-        parts = root(self.model), self.model, self.changeable, read.objective, read.constraints
+        parts = root(self.model), self.changeable, self.translation.parts
         # A model's rules are often lambdas, which plain pickle refuses.
         return _restored, (cloudpickle.dumps(parts),)
 
@@ -84,9 +83,9 @@ class PyomoCase(Case):
 
 
 def _restored(pickled: bytes) -> PyomoCase:
-    outermost, model, changeable, objective, constraints = pickle.loads(pickled)
-    case = PyomoCase(model, changeable)
-    translation = Translation(model, objective, constraints, Archive())
+    outermost, changeable, parts = pickle.loads(pickled)
+    case = PyomoCase(parts.model, changeable)
+    translation = Translation(parts, Archive())
     vars(case).update(outermost=outermost, translation=translation)
     return case
 

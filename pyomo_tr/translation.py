@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from functools import partial
 from itertools import accumulate, compress
 from operator import attrgetter, is_
 from typing import Any
@@ -13,11 +11,16 @@ import numpy as np
 from pyomo.core import is_potentially_variable, minimize
 
 from adaptive_tr.linalg.arrays import Index, Vector
-from adaptive_tr.problem.statement import Names, Problem, listing
+from adaptive_tr.problem.chained import Chained
+from adaptive_tr.problem.statement import Functions, Names, Original, Problem, listing
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape, vanishing
-from pyomo_tr import components, data
+from pyomo_tr import data
 from pyomo_tr.archive import Archive, edition
+from pyomo_tr.components import Parts, active_parts
+from pyomo_tr.grey_boxes import GreyBox, WithBoxes, boxes_of
 from pyomo_tr.original import PyomoOriginal
+from pyomo_tr.suffixes import read_suffixes
+from pyomo_tr.wiring import hidden_rows, wire
 
 _MOST_KEPT, _MOST_KEPT_NODES = 3, 300_000  # besides the latest; a node takes some 200 bytes
 
@@ -34,9 +37,9 @@ class Translator:
         self.latest: list[Translation] = []
 
     def translate(self, model: Any) -> Translation:
-        parts = _active_parts(model)
-        found = next((each for each in self.latest if each.describes(*parts)), None)
-        found = found or Translation(*parts, self.archive)
+        parts = active_parts(model)
+        found = next((each for each in self.latest if each.describes(parts)), None)
+        found = found or Translation(parts, self.archive)
         others = [each for each in self.latest if each is not found][:_MOST_KEPT]
         nodes = accumulate(each.reading.tape.op.size for each in others)
         self.latest = [found, *compress(others, (total <= _MOST_KEPT_NODES for total in nodes))]
@@ -47,21 +50,18 @@ def translate(model: Any) -> Translation:
     return Translator().translate(model)
 
 
-def _active_parts(model: Any) -> tuple[Any, Any, list[Any]]:
-    components.check_supported(model)
-    return model, components.active_objective(model), components.active_constraints(model)
-
-
 class Translation:
-    def __init__(
-        self, model: Any, objective: Any, constraints: list[Any], archive: Archive
-    ) -> None:
-        self.model, self.objective, self.constraints = model, objective, constraints
-        self.sense = self._sense()
-        self.reading, self.sides = archive.read(objective, self.sense, constraints)
-        goal = 0.0 if objective is None else objective if self.sense > 0 else -objective
-        outputs = [goal, *(side[1] for side in self.sides)]
-        self.variables, self.parameters = self.reading.variables, self.reading.parameters
+    def __init__(self, parts: Parts, archive: Archive) -> None:
+        self.parts, (self.model, self.objective, self.stated, _) = parts, parts
+        self.boxes, self.sense, objective = boxes_of(parts.boxes), self._sense(), self.objective
+        self.constraints = constraints = self.stated + [
+            row for box in self.boxes for row in box.rows
+        ]
+        self.reading, sides = archive.read(
+            objective, self.sense, constraints + hidden_rows(self.boxes)
+        )
+        self.sides, self.parameters = sides[: len(constraints)], self.reading.parameters
+        self.variables, self.wiring = wire(self.reading, self.boxes, len(constraints))
         self.fixed = list(filter(data.is_variable, self.parameters))
         self._may_hold_variables = [
             k
@@ -76,17 +76,19 @@ class Translation:
             lambda k: getattr(parameters[k], "name", str(parameters[k])),
             "the objective" if objective is None else objective.name,
         )
-        self.original = PyomoOriginal(outputs, variables, self.reading.tape.op.size)
+        self.original = self._original()
         self.vanishing = vanishing.Vanishing(self.reading.tape)
-        self._built: tuple[Index, ModelFunctions] | None = None
+        self._built: tuple[Index, ModelFunctions, Functions] | None = None
 
-    def describes(self, model: Any, objective: Any, constraints: list[Any]) -> bool:
+    def describes(self, parts: Parts) -> bool:
         # Pyomo's expressions are immutable, so an edit always replaces an object.
         return (
-            model is self.model
-            and objective is self.objective
+            parts.model is self.model
+            and parts.objective is self.objective
+            and len(parts.boxes) == len(self.boxes)
+            and all(map(GreyBox.describes, self.boxes, parts.boxes))
             and self._sense() == self.sense
-            and _same(constraints, self.constraints)
+            and _same(parts.constraints, self.stated)
             and _same(self._editable_expressions(), self.expressions)
             and all(variable.fixed for variable in self.fixed)
             and not any(variable.fixed for variable in self.variables)
@@ -105,7 +107,7 @@ class Translation:
             self.sense,
             original=self.original,
         )
-        self._read_suffixes(problem)
+        read_suffixes(self, problem)
         return problem
 
     def parameter_values(self) -> Vector:
@@ -113,7 +115,7 @@ class Translation:
 
     def still_states(self, problem: Problem, parameters: Vector) -> bool:
         """Whether the model is as it was when `problem` was made from it."""
-        current = self if self.describes(*_active_parts(self.model)) else translate(self.model)
+        current = self if self.describes(active_parts(self.model)) else translate(self.model)
         # `pyomo.kernel` and matrix constraints make their expressions anew each time.
         if current is not self and not (
             _same(current.constraints, self.constraints)
@@ -143,52 +145,33 @@ class Translation:
                 "them, relax them with the transformation core.relax_integer_vars, or use mindtpy."
             )
 
-    def _functions(self, parameters: Vector) -> ModelFunctions:
+    def _functions(self, parameters: Vector) -> Functions:
         dropped = self.vanishing.nodes(parameters)
         if not (self._built and np.array_equal(dropped, self._built[0])):
             with GRAPH_LOCK:
-                self._built = dropped, from_tape(vanishing.without(self.reading.tape, dropped))
-        self._built[1].parameters = parameters
-        return self._built[1]
+                inner = from_tape(vanishing.without(self.reading.tape, dropped))
+            self._built = dropped, inner, Chained(inner, self.wiring) if self.wiring else inner
+        _, inner, functions = self._built
+        inner.parameters = self.values_used = parameters
+        if isinstance(functions, Chained):
+            functions.forget()
+        for box in self.boxes:
+            box.simulator.inputs = None
+        self.functions_used = functions
+        return functions
+
+    def _original(self) -> Original:
+        objective, boxes = self.objective, self.boxes
+        goal = 0.0 if objective is None else objective if self.sense > 0 else -objective
+        goal = sum((row.expr for box in boxes for row in box.summands), goal)
+        results = [result for box in boxes for call in box.calls for result in call.placeholders]
+        nodes = 0 if self.reading.calls else self.reading.tape.op.size
+        original = PyomoOriginal(
+            [goal, *(side[1] for side in self.sides)], self.variables + results, nodes
+        )
+        return WithBoxes(original, boxes, self.variables) if boxes else original
 
     def constraint_bounds(self) -> tuple[Vector, Vector]:
         for k in self._may_hold_variables:
             self.constraints[k].to_bounded_expression()  # raises if one has been freed since
         return data.bounds([(low, high) for low, _, high in self.sides], self.constraints)
-
-    def _read_suffixes(self, problem: Problem) -> None:
-        found = components.exported_suffixes(self.model)
-        if scales := _suffix(found, "scaling_factor"):
-            for component, factor in scales.values():
-                if not 0 < factor < math.inf:
-                    raise ValueError(
-                        f"The scaling_factor of {component.name} is {factor}; it must be positive."
-                    )
-            problem.objective_scale = _entries(scales, [self.objective], np.nan)[0]
-            problem.variable_scales = _entries(scales, self.variables, np.nan)
-            problem.constraint_scales = _entries(scales, self.constraints, np.nan)
-        duals, lower, upper = map(partial(_suffix, found), ("dual", "ipopt_zL_in", "ipopt_zU_in"))
-        if duals or lower or upper:
-            problem.multipliers = -self.sense * _entries(duals, self.constraints, 0.0)
-            sides = _entries(lower, self.variables, 0.0) + _entries(upper, self.variables, 0.0)
-            problem.bound_multipliers = -self.sense * sides
-
-
-def _suffix(found: list[Any], name: str) -> dict[int, tuple[Any, float]]:
-    return {
-        id(key): (key, data.number(entry, partial("The {} of {}".format, name, key)))
-        for suffix in found
-        if suffix.local_name == name
-        for key, entry in suffix.items()
-        if entry is not None
-    }
-
-
-def _entries(suffix: dict[int, tuple[Any, float]], keys: list[Any], default: float) -> Vector:
-    """An entry for an indexed component stands for all its members."""
-
-    def entry(key: Any) -> float:
-        parent = key.parent_component() if hasattr(key, "parent_component") else None
-        return (suffix.get(id(key)) or suffix.get(id(parent)) or (key, default))[1]
-
-    return np.array([entry(key) for key in keys], float) if suffix else np.full(len(keys), default)

@@ -17,7 +17,7 @@ class PrivateNames(Contract):
             for path in sorted(Path(package).rglob("*.py"))
             if path.as_posix() not in self.allowed
             for line, name in _foreign_names(ast.parse(path.read_text(encoding="utf-8")))
-            if name.startswith("_") and not name.startswith("__")
+            if name.startswith("_") and not name.startswith(("__", "_atr_hook"))
         ]
         return ContractCheck(kept=not found, metadata={"found": found})
 

@@ -13,8 +13,11 @@ import adaptive_tr
 import casadi_tr
 import pyomo_tr
 from adaptive_tr.problem.result import Status
-from adaptive_tr.settings import ipopt_options, parts
+from adaptive_tr.settings import parts
+from adaptive_tr.settings.ipopt_options import EQUIVALENT, IpoptOptions
+from adaptive_tr.settings.ipopt_tuning import TUNING
 from adaptive_tr.settings.options import Options
+from adaptive_tr.settings.values import parsers
 from adaptive_tr.studies.comparison import Comparison, Row
 from adaptive_tr.studies.many import Multistart, Run
 from casadi_tr.derivatives import jit
@@ -35,8 +38,8 @@ def surface():
         for name in ("solve", "stats", "sensitivity"):
             yield _line(f"{label}'s {name}", getattr(factory("adaptive_tr"), name))
     yield from (f"method {name}" for name in adaptive_tr.METHODS)
-    yield from (f"option {name}" for name in Options.__dataclass_fields__)
-    yield from (f"option {name}" for name in [*ipopt_options.EQUIVALENT, *ipopt_options.IGNORED])
+    yield from (f"option {name}" for name in parsers(Options))
+    yield from (f"option {name}" for name in [*EQUIVALENT, *parsers(IpoptOptions), *TUNING])
     yield from (f"option {kind}={name}" for kind, named in parts.NAMED.items() for name in named)
     yield from (f"nlpsol option {name}" for name in [*_OWN, *jit.OPTIONS])
     yield from (f"status {status.value}" for status in Status)

@@ -1,6 +1,5 @@
 """The examples and the code in the docs run, and the docs list what exists."""
 
-import dataclasses
 import re
 import runpy
 from pathlib import Path
@@ -11,6 +10,7 @@ from adaptive_tr import METHODS
 from adaptive_tr.problem.result import Status
 from adaptive_tr.settings import ipopt_options, parts
 from adaptive_tr.settings.options import Options
+from adaptive_tr.settings.values import parsers
 
 ROOT = Path(__file__).parent.parent
 PRINTED = {
@@ -51,10 +51,13 @@ def test_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
 def test_the_options_page_matches_the_options_table():
     page = (ROOT / "docs/options.md").read_text(encoding="utf-8")
     listed = dict(re.findall(r"^\| `(\w+)` \| (.*?) \|", page.partition("\n## ")[0], re.MULTILINE))
-    assert list(listed) == [field.name for field in dataclasses.fields(Options)]
+    assert list(listed) == list(parsers(Options))
     for name in ("tol", "constr_viol_tol", "stopping", "warm_start", "print_level"):
         assert eval(listed[name].strip("`")) == getattr(Options(), name)
-    assert all(f"`{name}`" in page for name in ipopt_options.EQUIVALENT)
+    assert all(
+        f"`{name}`" in page
+        for name in [*ipopt_options.EQUIVALENT, *parsers(ipopt_options.IpoptOptions)]
+    )
 
 
 def test_every_method_part_and_outcome_is_documented():

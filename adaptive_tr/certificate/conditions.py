@@ -47,6 +47,7 @@ class Certificate:
         self.presolve = presolve
         self.box, self.row_box, self.start = presolve.box, presolve.row_box, start
         self.tol, self.most_violation = options.tol, options.constr_viol_tol
+        self.most_slope, self.most_gap = options.ipopt.dual_inf_tol, options.ipopt.compl_inf_tol
         self.is_free = self.box.lower < self.box.upper
         self.steepest = self.bend = 0.0
         self._latest: tuple[tuple[object, ...], Vector, Errors] | None = None
@@ -128,8 +129,10 @@ class Certificate:
         if self.rows.size:
             small = np.maximum(small, tol * np.minimum(forces, pull / _SHARE))
             small += 10 * _ROUNDING * np.minimum(forces, _RUNAWAY * max(unit, largest(slopes)))
+        if self.most_slope < math.inf:
+            small = np.minimum(small, self.most_slope)
         size = max(min(unit, variation / _SHARE), min(pull, abs(point.objective)))
-        allowed_gap = _SHARE * tol * size
+        allowed_gap = min(_SHARE * tol * size, self.most_gap)
         gaps = self.box.room(point.x, pressure) - 10 * np.spacing(x)
         is_held = (gaps <= 0) & ~np.isnan(pressure) | ~self.is_free
         imbalance = np.where(is_held, 0.0, np.abs(pressure))

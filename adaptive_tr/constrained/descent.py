@@ -18,6 +18,7 @@ from adaptive_tr.constrained.restoration import restore
 from adaptive_tr.constrained.saddles import leave_flat_point, leave_saddle
 from adaptive_tr.linalg.arrays import all_of, any_of, largest
 from adaptive_tr.model import Trial
+from adaptive_tr.problem.result import BarrierStep
 from adaptive_tr.radius import RadiusRule
 from adaptive_tr.reporting import diagnosis
 from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
@@ -122,8 +123,9 @@ class Descent:
         state, mu = self.interior.state, self.interior.centring.mu
         candidate = self.form.candidate(state.values, state.multipliers)
         figures = largest(state.imbalance) / self.form.weight, self.interior.search.radius
-        step = (trial.step_norm, trial.ratio, f"mu {mu:.0e}") if trial else ()
-        self.monitor.record(candidate, *figures, *step)
+        step = (trial.step_norm, trial.ratio) if trial else (0.0, math.nan)
+        barrier = BarrierStep(mu, *self.interior.shares, self.interior.shift)
+        self.monitor.record(candidate, *figures, *step, barrier=barrier)
 
     def step(self) -> Trial | None:
         # Shifted steps never leave a plane of symmetry: the trust region's "hard case".

@@ -25,7 +25,7 @@ def solve_constrained(presolve: Presolve, method: Method, given: Point, monitor:
     phases, plain = _Phases(presolve, method, given, monitor), Reduction(presolve, given.x)
     if ending := phases.constant_rows() or phases.warm_start(plain):
         return ending
-    reduction = Reduction.thorough(presolve, given.x) or plain
+    reduction = (monitor.options.presolve and Reduction.thorough(presolve, given.x)) or plain
     if ending := phases.square_system(reduction):
         return ending
     try:
@@ -76,7 +76,7 @@ class _Phases:
         if is_square(plain) or not (start := Values(Formulation(plain), given)).is_defined:
             return None
         certificate = self._certificate(given)
-        values = scaled(start, certificate.unit, is_quadratic=False, is_warm=True)
+        values = self._scaled(start, certificate, is_quadratic=False, is_warm=True)
         finish = Finish(choose_curvature(self.method.hessian, values, monitor.note), certificate)
         return finish.from_warm_start(values, presolve.warm_multipliers(), monitor)
 
@@ -95,7 +95,9 @@ class _Phases:
         return solve_square(Values(form, start), certificate, self.monitor)
 
     def barrier(self, reduction: Reduction, is_cautious: bool) -> Ending:
-        start = self._defined(reduction, reduction.box.interior(self.given.x, PUSH))
+        has_units = self.presolve.problem.variable_scales is not None
+        units = users_scales(reduction).units if has_units else 1.0
+        start = self._defined(reduction, reduction.box.interior(self.given.x, PUSH, units))
         evaluator = self.presolve.evaluator
         is_quadratic = (
             self.is_exact
@@ -104,7 +106,7 @@ class _Phases:
             and evaluator.call(evaluator.functions.has_constant_hessian)
         )
         certificate = self._certificate(start.point)
-        values = scaled(start, certificate.unit, is_quadratic)
+        values = self._scaled(start, certificate, is_quadratic)
         curvature = choose_curvature(self.method.hessian, values, self.monitor.note)
         return Descent(
             values,
@@ -115,6 +117,15 @@ class _Phases:
             is_quadratic,
             is_cautious,
         ).run()
+
+    def _scaled(
+        self, start: Values, certificate: Certificate, is_quadratic: bool, is_warm: bool = False
+    ) -> Values:
+        if self.monitor.options.scaling in ("user_only", "none"):
+            return Values(
+                Formulation(start.form.reduction, users_scales(start.form.reduction)), start.point
+            )
+        return scaled(start, certificate.unit, is_quadratic, is_warm)
 
     def _certificate(self, start: Point) -> Certificate:
         return Certificate(self.presolve, start, self.monitor.options, self.is_exact, self.given)

@@ -29,7 +29,7 @@ class InteriorPoint:
         self.curvature, self.centring = curvature, centring
         self.regularisation = Regularisation()
         self.search = Search(start, rule, centring.is_convex)
-        self.short_steps, self.shift = 0, 0.0
+        self.short_steps, self.shift, self.shares = 0, 0.0, (0.0, 0.0)
 
     def step(self) -> Trial | None:
         """None if no step is acceptable."""
@@ -91,7 +91,7 @@ class InteriorPoint:
         self.curvature.update(old.values, new.values, multipliers)
         self.state = State(old.barrier, new.w, new.values, multipliers, sides)
         self.short_steps = self.short_steps + 1 if move.share < _SHORT else 0
-        self.shift = system.shift
+        self.shift, self.shares = system.shift, (move.share, move.direction.side_share)
 
     def _best_multipliers(self, move: Move, unmoved: State) -> Vector:
         """The gaps and the sides take steps of their own lengths; the rows' lies between."""

@@ -41,7 +41,7 @@ def _choose_scales(values: Values, unit: float, is_quadratic: bool, is_warm: boo
     form, reduction, band = values.form, values.form.reduction, 1.0 if is_quadratic else _BAND
     units = _equilibrated(abs(values.jacobian)) if is_quadratic else _magnitudes(values)
     if not (is_quadratic or is_warm):  # Newton's method near a solution hardly feels the units
-        units = _with_slopes(values, units)
+        units = _with_slopes(values, _units(reduction, units))
     units = _units(reduction, units)
     slopes = Sparse(form.pattern, values.jacobian.values * units[form.pattern.cols]).row_sizes()
     if not is_quadratic:

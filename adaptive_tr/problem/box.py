@@ -46,12 +46,12 @@ class Box:
         """An infinite slope is no obstacle where it presses against a bound, as sqrt's does."""
         return point.has_values and is_finite(self.free_gradient(point))
 
-    def interior(self, x: Vector, share: float) -> Vector:
+    def interior(self, x: Vector, share: float, units: Vector | float = 1.0) -> Vector:
         """x, moved off its bounds by `share` of their size or of their distance apart."""
         width = self.upper - self.lower
 
         def margin(bound: Vector) -> Vector:
-            size = np.maximum(1.0, np.abs(bound))
+            size = np.maximum(units, np.abs(bound))
             return np.where(np.isfinite(bound), share * np.minimum(size, width), 0.0)
 
         return clip(x, self.lower + margin(self.lower), self.upper - margin(self.upper))

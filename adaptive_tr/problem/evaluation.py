@@ -29,8 +29,14 @@ class Evaluator:
         started, setup = time.perf_counter(), self.functions.setup_seconds
         answer = function(*arguments)
         setup = self.functions.setup_seconds - setup
-        self.counts.derivative_setup_seconds += setup
-        self.counts.evaluation_seconds += time.perf_counter() - started - setup
+        counts, name, seconds = (
+            self.counts,
+            function.__name__,
+            time.perf_counter() - started - setup,
+        )
+        counts.derivative_setup_seconds += setup
+        counts.evaluation_seconds += seconds
+        counts.seconds_in[name] = counts.seconds_in.get(name, 0.0) + seconds
         return answer
 
     def at(self, x: Vector) -> Point:

@@ -4,9 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 from adaptive_tr.linalg.arrays import Vector
+
+
+class BarrierStep(NamedTuple):
+    """The defaults describe a step of any other phase."""
+
+    mu: float = 0.0
+    share: float = 1.0
+    side_share: float = 1.0
+    shift: float = 0.0
 
 
 class Status(Enum):
@@ -27,14 +36,15 @@ class Outcome:
     status: Status
     message: str
     is_explained: bool = False  # whether the message of a failure names its whole cause
+    word: str = ""  # Ipopt's, where it has a more exact one than the status
 
 
 class Stop(Exception):
     """Ends a solve from any depth; the user gets the best point so far."""
 
-    def __init__(self, status: Status, message: str) -> None:
+    def __init__(self, status: Status, message: str, word: str = "") -> None:
         super().__init__(message)
-        self.outcome = Outcome(status, message)
+        self.outcome = Outcome(status, message, word=word)
 
 
 @dataclass(frozen=True)
@@ -61,6 +71,7 @@ class Counts:
     derivative_setup_seconds: float = 0.0
     factorization_seconds: float = 0.0
     second_opinion_seconds: float = 0.0
+    seconds_in: dict[str, float] = field(default_factory=dict)  # of evaluation, by function
 
 
 @dataclass
@@ -78,6 +89,9 @@ class Result:
     seconds: float
     history: dict[str, list[float]] = field(default_factory=dict)
     translation_seconds: float = 0.0
+    processor_seconds: float = 0.0
+    barrier_history: list[BarrierStep] = field(default_factory=list)
+    stands_in: bool = False  # for Ipopt
 
     @property
     def success(self) -> bool:
@@ -90,7 +104,7 @@ class Result:
     def stats(self) -> dict[str, Any]:
         return {
             "success": self.success,
-            "return_status": self.outcome.status.value,
+            "return_status": self.outcome.word or self.outcome.status.value,
             "message": self.outcome.message,
             "method": self.method,
             "iter_count": self.steps,

@@ -111,6 +111,10 @@ class Functions(ABC):
         """The outputs with a nonsmooth operation, with its name; those nearest a kink first."""
         return []
 
+    def notes(self) -> list[str]:
+        """What the user should know of how the model has been evaluated."""
+        return []
+
 
 class Original(ABC):
     """The model as the user wrote it, evaluated by a route that shares nothing with `Functions`."""

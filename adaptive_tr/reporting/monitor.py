@@ -12,10 +12,11 @@ import numpy as np
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.evaluation import Point
-from adaptive_tr.problem.result import Iterate, Outcome, Status, Stop
+from adaptive_tr.problem.result import BarrierStep, Iterate, Outcome, Status, Stop
 from adaptive_tr.settings.options import Options
 
 _HEADER = " iter        objective   inf_pr   inf_du   radius     step    ratio  evals  phase"
+_NO_BARRIER = BarrierStep()
 
 
 @dataclass
@@ -40,12 +41,15 @@ class Monitor:
         self,
         options: Options,
         sense: float,
-        streams: Sequence[TextIO],
+        logs: Sequence[tuple[TextIO, int]],
         present: Callable[[Candidate], tuple[Vector, Vector, Vector]],
     ) -> None:
+        """Each of `logs` is a stream with its print level."""
         self.options, self.sense, self.present = options, sense, present
-        self.streams = streams if options.print_level else ()
+        self.logs, self.shows_steps = logs, any(level > 1 for _, level in logs)
+        self.watchers: list[Callable[[Candidate], None]] = []  # each may raise `Stop`
         self.user_errors = np.geterr()  # the callback runs under the user's settings, not ours
+        self.barrier_history: list[BarrierStep] = []
         self.notes: list[str] = []
         self.best: Candidate | None = None
         columns = ("obj", "inf_pr", "inf_du", "radius", "d_norm", "n_call_nlp_f")
@@ -61,10 +65,11 @@ class Monitor:
             return math.inf, math.inf
         return max(candidate.infeasibility, self.options.constr_viol_tol), candidate.point.objective
 
-    def write(self, line: str) -> None:
-        for stream in self.streams:
-            stream.write(line + "\n")
-            stream.flush()
+    def write(self, line: str, from_level: int = 1) -> None:
+        for stream, level in self.logs:
+            if level >= from_level:
+                stream.write(line + "\n")
+                stream.flush()
 
     def note(self, text: str) -> None:
         """Tell the user once, in the log and in the final message."""
@@ -87,6 +92,7 @@ class Monitor:
         step_norm: float = 0.0,
         ratio: float = math.nan,
         phase: str = "",
+        barrier: BarrierStep = _NO_BARRIER,
     ) -> None:
         """The start, or the point that an accepted step has reached."""
         point = candidate.point
@@ -96,17 +102,21 @@ class Monitor:
         row = (objective, candidate.infeasibility, optimality, radius, step_norm, evaluations)
         for column, value in zip(self.history.values(), row, strict=True):
             column.append(value)
-        if self.streams and self.options.print_level > 1:
+        self.barrier_history.append(barrier)
+        if self.shows_steps:
+            phase = phase or (f"mu {barrier.mu:.0e}" if barrier.mu and self.steps else "")
             if self.steps % 25 == 0:
-                self.write(_HEADER)
+                self.write(_HEADER, 2)
             figures = " ".join(f"{value:8.2e}" for value in row[1:5])
             shown = "-" if math.isnan(ratio) else f"{np.clip(ratio, -999, 9999):.2f}"
             line = (
                 f"{self.steps:5d} {objective:16.9e} {figures} {shown:>8} {evaluations:6d}  {phase}"
             )
-            self.write(line.rstrip())
+            self.write(line.rstrip(), 2)
         if callback := self.options.callback:
             iterate = Iterate(self.steps, point.x.copy(), *row[:4], *self.present(candidate))
             with np.errstate(**self.user_errors):
                 if callback(iterate):
                     raise Stop(Status.INTERRUPTED, "Stopped by the callback.")
+        for watcher in self.watchers:
+            watcher(candidate)

@@ -1,44 +1,129 @@
-"""Ipopt's option names, so that a script written for it runs unchanged."""
+"""Ipopt's options, so that a program written for it runs unchanged."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import codecs
+import math
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
+
+from adaptive_tr.settings.ipopt_tuning import TUNING
+from adaptive_tr.settings.values import (
+    boolean,
+    count,
+    nonnegative,
+    number,
+    option,
+    parsers,
+    positive,
+)
+
+_SCALINGS = {
+    "none": "none",
+    "user_scaling": "user",
+    "gradient_based": "automatic",
+    "equilibration_based": "automatic",
+}
 
 # Ipopt's name: ours, and what its values mean where they differ.
 EQUIVALENT: Mapping[str, tuple[str, Mapping[str, Any] | None]] = {
     "max_wall_time": ("time_limit", None),
-    "max_cpu_time": ("time_limit", None),
+    "maxit": ("max_iter", None),
+    "outlev": ("print_level", None),
     "warm_start_init_point": ("warm_start", None),
     "hessian_approximation": ("hessian", {"exact": None, "limited_memory": "lbfgs"}),
+    "nlp_scaling_method": ("scaling", _SCALINGS),
 }
 
-IGNORED = frozenset(
-    """
-    accept_after_max_steps accept_every_trial_step acceptable_compl_inf_tol
-    acceptable_constr_viol_tol acceptable_dual_inf_tol acceptable_iter acceptable_obj_change_tol
-    acceptable_tol adaptive_mu_globalization alpha_for_y barrier_tol_factor bound_frac
-    bound_mult_init_method bound_mult_init_val bound_push bound_relax_factor
-    check_derivatives_for_naninf compl_inf_tol constr_mult_init_max corrector_type
-    dependency_detector derivative_test derivative_test_tol diverging_iterates_tol dual_inf_tol
-    expect_infeasible_problem fast_step_computation file_print_level fixed_mu_oracle
-    fixed_variable_treatment grad_f_constant halt_on_ampl_error hessian_constant
-    honor_original_bounds hsllib inf_pr_output jac_c_constant jac_d_constant
-    jacobian_regularization_value least_square_init_duals least_square_init_primal
-    limited_memory_initialization limited_memory_max_history limited_memory_update_type
-    line_search_method linear_scaling_on_demand linear_solver linear_system_scaling
-    ma27_la_init_factor ma27_liw_init_factor ma27_meminc_factor ma27_pivtol ma27_pivtolmax
-    ma57_automatic_scaling ma57_pivot_order ma57_pivtol ma57_pivtolmax ma57_pre_alloc ma86_order
-    ma86_u ma97_order ma97_u max_hessian_perturbation max_refinement_steps max_resto_iter max_soc
-    mehrotra_algorithm min_refinement_steps mu_init mu_linear_decrease_factor mu_max mu_min
-    mu_oracle mu_strategy mu_superlinear_decrease_power mu_target mumps_mem_percent
-    mumps_permuting_scaling mumps_pivot_order mumps_pivtol mumps_pivtolmax mumps_scaling
-    nlp_lower_bound_inf nlp_scaling_max_gradient nlp_scaling_method nlp_scaling_min_value
-    nlp_upper_bound_inf option_file_name output_file pardisolib perturb_always_cd
-    print_frequency_iter print_frequency_time print_info_string print_options_documentation
-    print_timing_statistics print_user_options recalc_y required_infeasibility_reduction sb
-    slack_bound_frac slack_bound_push start_with_resto tiny_step_tol timing_statistics wantsol
-    warm_start_bound_frac warm_start_bound_push warm_start_mult_bound_push warm_start_mult_init_max
-    warm_start_slack_bound_frac warm_start_slack_bound_push watchdog_shortened_iter_trigger
-    """.split()
-)
+
+def _factor(value: Any) -> float:
+    if not 0 < abs(factor := number(value)) < math.inf:
+        raise ValueError("expected a finite number other than 0")
+    return factor
+
+
+def _zero(value: Any) -> float:
+    if number(value):
+        raise ValueError("adaptive_tr cannot stop on the central path, so only 0 is possible")
+    return 0.0
+
+
+def _path(value: Any) -> str:
+    if not isinstance(value, (str, os.PathLike)):
+        raise ValueError("expected the name of a file")
+    return str(os.fspath(value))
+
+
+@dataclass(frozen=True)
+class IpoptOptions:
+    """Those that change the problem or the answer, and that have no name of ours."""
+
+    obj_scaling_factor: float = option(1.0, _factor)
+    nlp_lower_bound_inf: float = option(-math.inf, number)
+    nlp_upper_bound_inf: float = option(math.inf, number)
+    dual_inf_tol: float = option(math.inf, positive)
+    compl_inf_tol: float = option(math.inf, positive)
+    acceptable_tol: float | None = option(None, positive)
+    acceptable_iter: int = option(15, count)
+    acceptable_constr_viol_tol: float | None = option(None, positive)
+    acceptable_dual_inf_tol: float = option(math.inf, positive)
+    acceptable_compl_inf_tol: float = option(math.inf, positive)
+    acceptable_obj_change_tol: float = option(math.inf, nonnegative)
+    diverging_iterates_tol: float = option(math.inf, positive)
+    max_cpu_time: float = option(math.inf, nonnegative)
+    mu_target: float = option(0.0, _zero)
+    limited_memory_max_history: int | None = option(None, count)
+    output_file: str = option("", _path)
+    file_append: bool = option(False, boolean)
+    file_print_level: int = option(5, count)
+    option_file_name: str = option("", _path)
+    stands_in: bool = False  # whether the program has asked for Ipopt by name
+    ignored: tuple[str, ...] = ()
+
+
+_OTHERS = {*EQUIVALENT, *parsers(IpoptOptions), "tol", "constr_viol_tol", "max_iter", "print_level"}
+
+
+def only_tunes(name: str) -> bool:
+    """Any option can be set for Ipopt's restoration phase alone."""
+    inner = name.removeprefix("resto.")
+    return inner in TUNING or (inner != name and inner in _OTHERS)
+
+
+def with_file(
+    layers: Sequence[Mapping[str, Any]], as_ipopt: bool, ignore: Callable[[str], None]
+) -> list[tuple[str, Any]]:
+    """The options in order, and then those of the option file, which win as they do in Ipopt."""
+    # Pyomo's prefix for an option that must go through a file.
+    given = [
+        (str(key).removeprefix("OF_"), value) for each in layers for key, value in each.items()
+    ]
+    path = dict(given).get("option_file_name", "ipopt.opt" if as_ipopt else None)
+    if isinstance(path, (str, os.PathLike)) and os.path.exists(path):
+        given += _read(os.fspath(path))
+    elif path and "option_file_name" in dict(given):
+        ignore(f"option_file_name (there is no {path})")
+    return given
+
+
+def _read(path: str) -> Iterator[tuple[str, str]]:
+    try:
+        with open(path, "rb") as file:
+            data = file.read()
+    except OSError as error:
+        raise ValueError(f"The option file {path} cannot be read: {error.strerror}.") from None
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    lines = data.decode("utf-16" if is_wide else "utf-8-sig", "replace").splitlines()
+    for place, line in enumerate(lines, 1):
+        words = [word for word in re.findall(r'"[^"]*"|#.*|[^\s#]+', line) if word[0] != "#"]
+        if len(words) % 2 or "=" in words:
+            raise ValueError(
+                f"Line {place} of the option file {path} must be a name, a space and a value, but "
+                f"it is {line.strip()!r}."
+            )
+        yield from zip(
+            map(str.lower, words[::2]), (each.strip('"') for each in words[1::2]), strict=True
+        )

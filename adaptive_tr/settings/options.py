@@ -3,72 +3,29 @@
 from __future__ import annotations
 
 import dataclasses
-import difflib
 import math
-import numbers
-import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.problem.result import Iterate
 from adaptive_tr.settings import ipopt_options, parts
+from adaptive_tr.settings.ipopt_options import EQUIVALENT, IpoptOptions
+from adaptive_tr.settings.ipopt_tuning import TUNING
+from adaptive_tr.settings.values import (
+    boolean,
+    count,
+    nearest,
+    nonnegative,
+    option,
+    parsers,
+    positive,
+    word,
+)
 
 _STEPS = 3000
 _PAPER_STEPS = 50_000  # several of the papers' methods converge only linearly
-
-
-def nearest(word: Any, valid: Iterable[str]) -> str:
-    """The valid word that `word` extends, or else the one most like it."""
-    text, valid = str(word).lower(), list(valid)
-    stems = [name for name in valid if text.startswith(name)]
-    return difflib.get_close_matches(text, stems or valid, n=1, cutoff=0)[0]
-
-
-def _word(value: Any, valid: Iterable[str]) -> str:
-    word = str(value).strip().lower().replace("-", "_")
-    if word not in valid:
-        raise ValueError(f"did you mean {nearest(word, valid)!r}? Choose from {', '.join(valid)}")
-    return word
-
-
-def _number(value: Any) -> float:
-    try:
-        if isinstance(value, str):
-            value = float(value.strip().lower().replace("d", "e"))  # Fortran's 1d-8, as Ipopt takes
-        if not isinstance(value, bool) and isinstance(value, numbers.Real) and value == value:
-            return float(value)
-    except ValueError:
-        pass
-    raise ValueError("expected a number")
-
-
-def _positive(value: Any) -> float:
-    if not 0 < (number := _number(value)) < math.inf:
-        raise ValueError("expected a positive number")
-    return number
-
-
-def _nonnegative(value: Any) -> float:
-    if (number := _number(value)) < 0:
-        raise ValueError("expected a number, 0 or more")
-    return number
-
-
-def _count(value: Any) -> int:
-    if (number := _number(value)) < 0 or not number.is_integer():
-        raise ValueError("expected a whole number, 0 or more")
-    return int(number)
-
-
-def boolean(value: Any) -> bool:
-    if isinstance(value, (bool, np.bool_, numbers.Real)) and value in (0, 1):
-        return bool(value)
-    yes = ("yes", "true", "on", "1")
-    return _word(value, (*yes, "no", "false", "off", "0")) in yes
 
 
 def _function(value: Any) -> Any:
@@ -78,7 +35,7 @@ def _function(value: Any) -> Any:
 
 
 def _method(value: Any) -> Method:
-    return value if isinstance(value, Method) else METHODS[_word(value, METHODS)]
+    return value if isinstance(value, Method) else METHODS[word(value, METHODS)]
 
 
 def _part(kind: str) -> Callable[[Any], Any]:
@@ -88,34 +45,35 @@ def _part(kind: str) -> Callable[[Any], Any]:
         named = {name: getattr(method, kind) for name, method in METHODS.items()} | dict(
             parts.NAMED[kind]
         )
-        if (word := value.strip().lower()) in named:
-            return named[word]
-        return named[_word(value, parts.NAMED[kind])]
+        if (name := value.strip().lower()) in named:
+            return named[name]
+        return named[word(value, parts.NAMED[kind])]
 
     return parse
-
-
-def _option(default: Any, parse: Callable[[Any], Any]) -> Any:
-    return dataclasses.field(default=default, metadata={"parse": parse})
 
 
 @dataclass(frozen=True)
 class Options:
     """Validated options. `method` has the parts that the user replaced."""
 
-    method: Method = _option(METHODS["auto"], _method)
-    hessian: Any = _option(None, _part("hessian"))
-    subproblem: Any = _option(None, _part("subproblem"))
-    acceptance: Any = _option(None, _part("acceptance"))
-    radius: Any = _option(None, _part("radius"))
-    tol: float = _option(1e-8, _positive)
-    constr_viol_tol: float = _option(1e-6, _positive)
-    max_iter: int | None = _option(None, _count)
-    time_limit: float = _option(math.inf, _nonnegative)
-    stopping: str = _option("default", lambda value: _word(value, ("default", "paper")))
-    warm_start: bool = _option(True, boolean)
-    print_level: int = _option(2, _count)
-    callback: Callable[[Iterate], Any] | None = _option(None, _function)
+    method: Method = option(METHODS["auto"], _method)
+    hessian: Any = option(None, _part("hessian"))
+    subproblem: Any = option(None, _part("subproblem"))
+    acceptance: Any = option(None, _part("acceptance"))
+    radius: Any = option(None, _part("radius"))
+    tol: float = option(1e-8, positive)
+    constr_viol_tol: float = option(1e-6, positive)
+    max_iter: int | None = option(None, count)
+    time_limit: float = option(math.inf, nonnegative)
+    stopping: str = option("default", lambda value: word(value, ("default", "paper")))
+    warm_start: bool = option(True, boolean)
+    presolve: bool = option(True, boolean)
+    scaling: str = option(
+        "user", lambda value: word(value, ("user", "user_only", "automatic", "none"))
+    )
+    print_level: int = option(2, count)
+    callback: Callable[[Iterate], Any] | None = option(None, _function)
+    ipopt: IpoptOptions = IpoptOptions()
 
     @property
     def step_limit(self) -> int:
@@ -126,29 +84,37 @@ class Options:
         return _STEPS
 
 
-_PARSERS = {field.name: field.metadata["parse"] for field in dataclasses.fields(Options)}
+_PARSERS, _IPOPTS = parsers(Options), parsers(IpoptOptions)
 
 
 def is_option(name: str) -> bool:
-    return name in _PARSERS or name in ipopt_options.EQUIVALENT
+    return name in _PARSERS or name in EQUIVALENT or name in _IPOPTS
 
 
-def parse_options(*layers: Mapping[str, Any]) -> Options:
-    """Validate options; later layers win, and None stands for the default."""
+def parse_options(
+    *layers: Mapping[str, Any], as_ipopt: bool = False, ignored: Sequence[str] = ()
+) -> Options:
+    """Validate options; later layers win, and None stands for the default.
+
+    `ignored` are a front end's own options without effect, for the log to list.
+    """
     values: dict[str, Any] = {}
     tuning: dict[str, Any] = {}
-    for layer in layers:
-        for given, value in layer.items():
-            name = str(given)
-            if name in ipopt_options.IGNORED:
-                warnings.warn(
-                    f"Option {name!r} tunes Ipopt's insides and is ignored.", stacklevel=3
-                )
-            elif name.partition(".")[0] in parts.NAMED and "." in name:
-                tuning[name] = value
-            else:
-                values |= _parse(name, value)
-    options = Options(**{name: value for name, value in values.items() if value is not None})
+    unused = list(ignored)
+    for name, value in ipopt_options.with_file(layers, as_ipopt, unused.append):
+        if ipopt_options.only_tunes(name):
+            unused.append(name)
+        elif name.partition(".")[0] in parts.NAMED and "." in name:
+            tuning[name] = value
+        else:
+            values |= _parse(name, value)
+    given = {name: value for name, value in values.items() if value is not None}
+    theirs = {name: given.pop(name) for name in given.keys() & _IPOPTS.keys()}
+    ipopt = IpoptOptions(**theirs, stands_in=as_ipopt, ignored=tuple(dict.fromkeys(unused)))
+    given["time_limit"] = min(given.get("time_limit", math.inf), ipopt.max_cpu_time)
+    options = Options(**given, ipopt=ipopt)
+    if (memory := ipopt.limited_memory_max_history) and getattr(options.hessian, "memory", None):
+        tuning.setdefault("hessian.memory", memory)
     replaced = {
         kind: getattr(options, kind) or getattr(options.method, kind) for kind in parts.NAMED
     }
@@ -165,13 +131,13 @@ def parse_options(*layers: Mapping[str, Any]) -> Options:
 
 
 def _parse(given: str, value: Any) -> dict[str, Any]:
-    name, meanings = ipopt_options.EQUIVALENT.get(given, (given, None))
-    if name not in _PARSERS:
-        valid = [*_PARSERS, *ipopt_options.EQUIVALENT]
+    name, meanings = EQUIVALENT.get(given, (given, None))
+    if not (parse := _PARSERS.get(name) or _IPOPTS.get(name)):
+        valid = [*_PARSERS, *EQUIVALENT, *_IPOPTS, *sorted(TUNING)]
         raise ValueError(f"Unknown option {given!r}; did you mean {nearest(given, valid)!r}?")
     try:
-        meant = meanings[_word(value, meanings)] if meanings else value
-        return {name: None if meant is None else _PARSERS[name](meant)}
+        meant = meanings[word(value, meanings)] if meanings and value is not None else value
+        return {name: None if meant is None else parse(meant)}
     except ValueError as error:
         raise ValueError(f"Option {given!r} cannot be {value!r}: {error}.") from None
 
@@ -185,9 +151,9 @@ def _tune(part: Any, name: str, value: Any) -> Any:
     default = getattr(part, parameter)
     try:
         if isinstance(default, int) or parameter == "memory":
-            value = _count(value)
+            value = count(value)
         elif default is None or isinstance(default, float):
-            value = _nonnegative(value)
+            value = nonnegative(value)
         elif isinstance(default, parts.BASES[kind]):
             value = _PARSERS[kind](value)
         elif not callable(value):

@@ -19,7 +19,8 @@ from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.problem.result import Status
 from adaptive_tr.reporting import plots
-from adaptive_tr.settings.options import Options, nearest, parse_options
+from adaptive_tr.settings.options import Options, parse_options
+from adaptive_tr.settings.values import nearest
 from adaptive_tr.solve import solve
 from adaptive_tr.studies.case import Case
 

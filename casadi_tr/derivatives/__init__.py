@@ -9,6 +9,7 @@ from typing import Any
 import casadi as ca
 
 from casadi_tr.derivatives.base import GRAPH_LOCK, ModelFunctions
+from casadi_tr.derivatives.given import Given
 from casadi_tr.derivatives.jit import Builder
 from casadi_tr.derivatives.separable import SeparableFunctions
 from casadi_tr.derivatives.tape import Tape
@@ -67,16 +68,16 @@ def from_expressions(
     p: Any,
     f: Any,
     g: Any,
-    hessian: Any = None,
+    given: Given | None = None,
     graph: Any = None,
     jit: Mapping[str, Any] | None = None,
 ) -> ModelFunctions:
-    """For dense columns of SX or MX. `hessian` is the user's own `hess_lag`."""
-    whole = WholeFunctions(x, p, f, g, user_hessian=hessian, graph=graph, build=Builder(jit))
+    """For dense columns of SX or MX."""
+    whole = WholeFunctions(x, p, f, g, given=given, graph=graph, build=Builder(jit))
     if whole.build.compiles:
-        whole.build_plain = lambda: WholeFunctions(x, p, f, g, user_hessian=hessian)
+        whole.build_plain = lambda: WholeFunctions(x, p, f, g, given=given)
         return whole
-    if hessian is not None:
+    if not whole.given.is_empty:
         return whole
     if isinstance(x, ca.SX):
         each = _WHOLE_EDGE * (_SOLVED_OFTEN if p.numel() else 1)

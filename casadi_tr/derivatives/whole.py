@@ -16,6 +16,7 @@ from adaptive_tr.problem.statement import LinearRows, Names
 from casadi_tr.derivatives.affine import affine_rows
 from casadi_tr.derivatives.base import ModelFunctions, built_on_demand
 from casadi_tr.derivatives.compiled import Buffered
+from casadi_tr.derivatives.given import Given, called
 from casadi_tr.derivatives.instructions import read_sx
 from casadi_tr.derivatives.jit import Builder
 from casadi_tr.derivatives.squares import split_squares
@@ -32,17 +33,6 @@ def _positions(sparsity: Any) -> tuple[Index, Index]:
     return np.array(sparsity.row(), np.int64), np.array(sparsity.get_col(), np.int64)
 
 
-def _called(hess_lag: Any, columns: list[Any]) -> Any:
-    """The user's Hessian, which may declare an input that it does not use as empty or sparse."""
-    arguments = []
-    for k, column in enumerate(columns):
-        shape = hess_lag.sparsity_in(k)
-        if shape.numel() == column.numel():
-            column = column[shape.find()]
-        arguments.append(ca.MX(shape, column) if shape.nnz() else ca.MX(shape))
-    return hess_lag.call(arguments)[0]
-
-
 class WholeFunctions(ModelFunctions):
     def __init__(
         self,
@@ -51,7 +41,7 @@ class WholeFunctions(ModelFunctions):
         f: Any,
         g: Any,
         tape: Tape | None = None,
-        user_hessian: Any = None,
+        given: Given | None = None,
         graph: Any = None,
         build: Builder | None = None,
     ) -> None:
@@ -60,7 +50,7 @@ class WholeFunctions(ModelFunctions):
         self.x, self.p, self.f, self.g, self.kind = x, p, f, g, type(x)
         self.size, self.parameters = x.numel(), np.zeros(p.numel())
         self.build = build or Builder()
-        self._given_tape, self._user_hessian = tape, user_hessian
+        self._given_tape, self.given = tape, given or Given()
         self.graph = ca.Function("values", [x, p], [f, g]) if graph is None else graph
         # A graph that calls no other function has every derivative.
         self.is_closed = self.kind is ca.SX and not self.graph.find_functions()
@@ -191,24 +181,36 @@ class WholeFunctions(ModelFunctions):
 
     @built_on_demand
     def _derivatives(self) -> tuple[Buffered, Pattern]:
+        inputs = [self.x, self.p]
         try:
-            gradient, transposed = self._gradient, self._transposed_jacobian
+            if self.given.grad_f is None and self.given.jac_g is None:
+                gradient, transposed = self._gradient, self._transposed_jacobian
+            else:
+                gradient, transposed = self._given_derivatives(inputs := self.graph.mx_in())
         except RuntimeError as error:
             raise ValueError(
                 "The model calls a function that has no derivatives; give a Callback the option "
                 f"enable_fd. CasADi says: {str(error).strip().splitlines()[-1]}"
             ) from error
-        function = self.build("derivatives", [self.x, self.p], [ca.densify(gradient), transposed])
+        function = self.build("derivatives", inputs, [ca.densify(gradient), transposed])
         cols, rows = _positions(transposed.sparsity())
         return function, Pattern((self.g.numel(), self.size), rows, cols)
+
+    def _given_derivatives(self, inputs: list[Any]) -> tuple[Any, Any]:
+        grad_f, jac_g, _ = self.given
+        if grad_f is None:
+            grad_f = ca.Function("grad_f", [self.x, self.p], [self.f, self._gradient])
+        if jac_g is None:
+            jac_g = ca.Function("jac_g", [self.x, self.p], [self.g, self._transposed_jacobian.T])
+        return ca.vec(called(grad_f, inputs)[1]), called(jac_g, inputs)[1].T
 
     @built_on_demand
     def _hessian(self) -> tuple[Buffered, SymmetricPattern | None] | None:
         """The matrix with its pattern; products alone if it is dense and large; None if neither."""
         inputs = self._lagrangian_inputs
-        if self._user_hessian is not None:
+        if self.given.hess_lag is not None:
             inputs = self.graph.mx_in() + [ca.MX.sym("w", part.numel()) for part in inputs[2:]]
-            triangle = _called(self._user_hessian, inputs)
+            triangle = called(self.given.hess_lag, inputs)[0]
             triangle = triangle if triangle.sparsity().is_tril() else ca.triu(triangle)
         else:
             try:
@@ -239,13 +241,13 @@ class WholeFunctions(ModelFunctions):
 
     @built_on_demand
     def _has_constant_hessian(self) -> bool:
-        if self._user_hessian is not None or not self._hessian or not self._hessian[1]:
+        if self.given.hess_lag is not None or not self._hessian or not self._hessian[1]:
             return False
         return not any(self._hessian[0].function.which_depends("i0", ["o0"], 1, False))
 
     @built_on_demand
     def _residuals(self) -> Buffered | None:
-        if self.size > SMALL or self._user_hessian is not None:
+        if self.size > SMALL or self.given.hess_lag is not None:
             return None
         x, p, f = self.x, self.p, self.f
         if self.kind is ca.SX:
@@ -274,7 +276,8 @@ class WholeFunctions(ModelFunctions):
 
     @built_on_demand
     def _linear_rows(self) -> tuple[Index, Pattern, Buffered | None]:
-        if not (found := self.is_closed and self._rows_with_constant_slopes()):
+        is_own = self.is_closed and self.given.jac_g is None
+        if not (found := is_own and self._rows_with_constant_slopes()):
             rows, body = affine_rows(self.x, self.p, self.g)
             transposed = ca.jacobian(body, self.x).T if rows.size else self.kind(self.size, 0)
             found = rows, body, transposed, _positions(transposed.sparsity())[::-1]

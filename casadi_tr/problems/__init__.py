@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.settings.options import nearest
+from adaptive_tr.settings.values import nearest
 from casadi_tr.problems import mgh as _mgh
 from casadi_tr.problems import scalable as _scalable
 

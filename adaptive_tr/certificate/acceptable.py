@@ -1,0 +1,64 @@
+"""Ipopt's "acceptable level": a looser certificate, for a user who has asked for one."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from adaptive_tr.certificate.conditions import Certificate
+from adaptive_tr.problem.evaluation import Point
+from adaptive_tr.problem.presolve import Presolve
+from adaptive_tr.problem.result import Outcome, Status
+from adaptive_tr.reporting.monitor import Candidate
+from adaptive_tr.settings.options import Options
+
+WORD = "Solved_To_Acceptable_Level"
+
+
+def loosened(options: Options) -> Options:
+    given = options.ipopt
+    limits = {
+        "dual_inf_tol": given.acceptable_dual_inf_tol,
+        "compl_inf_tol": given.acceptable_compl_inf_tol,
+    }
+    return replace(
+        options,
+        tol=given.acceptable_tol or options.tol,
+        constr_viol_tol=given.acceptable_constr_viol_tol or options.constr_viol_tol,
+        ipopt=replace(given, **limits),  # type: ignore[arg-type]
+    )
+
+
+class Acceptable:
+    def __init__(self, presolve: Presolve, options: Options) -> None:
+        self.presolve, self.options = presolve, loosened(options)
+        self.certificate: Certificate | None = None
+        self.streak, self.objective = 0, math.inf
+
+    def after_step(self, candidate: Candidate) -> Outcome | None:
+        """A success, once enough steps in a row have been acceptable."""
+        given, objective = self.options.ipopt, candidate.point.objective
+        change = abs(objective - self.objective) / max(1.0, abs(objective))
+        outcome = self.grant(candidate) if change <= given.acceptable_obj_change_tol else None
+        self.streak, self.objective = self.streak + 1 if outcome else 0, objective
+        return outcome if 0 < given.acceptable_iter <= self.streak else None
+
+    def grant(self, candidate: Candidate) -> Outcome | None:
+        if not (point := candidate.point).has_values:
+            return None
+        has_multipliers, none = candidate.find_multipliers, np.zeros(self.presolve.rows.size)
+        if not self._certificate(point).grant(
+            point, candidate.multipliers if has_multipliers else none
+        ):
+            return None
+        message = (
+            f"Solved to acceptable_tol = {self.options.tol:g}, though not to tol: the largest "
+            f"violation is {candidate.infeasibility:.1e}."
+        )
+        return Outcome(Status.OPTIMAL, message, word=WORD)
+
+    def _certificate(self, first: Point) -> Certificate:
+        self.certificate = self.certificate or Certificate(self.presolve, first, self.options)
+        return self.certificate

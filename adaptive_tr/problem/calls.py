@@ -1,0 +1,109 @@
+"""Code that a model calls and we cannot see. Only a derivative that it lacks is differenced."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, indices, is_finite
+
+# Relative steps, near the roots of the precision that balance truncation against rounding.
+_SLOPE_STEP, _BEND_STEP, _BEND_STEP_OF_DIFFERENCES = 6e-6, 1e-7, 1e-4
+_LEAST_SIZE = 0.01  # of an argument
+
+
+class Call(ABC):
+    """A few results of a few arguments. Where it is undefined, its answers are NaN."""
+
+    def __init__(self, name: str, results: int, arguments: int) -> None:
+        self.name, self.results, self.arguments = name, results, arguments
+        self.failure = ""  # what the code said, when it was last undefined
+        self.lacks: set[str] = set()
+
+    @abstractmethod
+    def values(self, at: Vector) -> Vector: ...
+
+    @abstractmethod
+    def own_jacobian(self, at: Vector, is_live: Mask) -> Vector | None:
+        """The entries at `jacobian_places`; None if the code has none. Others than the live
+        arguments never change."""
+
+    @abstractmethod
+    def own_hessian(self, at: Vector, is_live: Mask, weights: Vector) -> Vector | None:
+        """Likewise, of the weighted sum of the results."""
+
+    @abstractmethod
+    def limits(self) -> tuple[Vector, Vector]:
+        """Bounds that the arguments are known to keep, and that differences keep too."""
+
+    def jacobian_places(self, at: Vector) -> tuple[Index, Index]:
+        return np.divmod(np.arange(self.results * self.arguments), max(self.arguments, 1))
+
+    def hessian_places(self, at: Vector) -> tuple[Index, Index]:
+        """The lower triangle, row by row."""
+        rows, cols = np.nonzero(np.tri(self.arguments, dtype=bool))
+        return rows, cols
+
+    def has_affordable_hessian(self) -> bool:
+        return True
+
+    def jacobian(self, at: Vector, is_live: Mask) -> Vector:
+        if (own := self.own_jacobian(at, is_live)) is not None:
+            return own
+        self.lacks.add("first")
+        slopes, here = np.zeros((self.results, self.arguments)), self.values(at)
+        for k, step, is_roomy in self._steps(at, is_live, _SLOPE_STEP):
+            slopes[:, k] = _slope(self.values, at, here, k, step, is_roomy)
+        return slopes[self.jacobian_places(at)]
+
+    def hessian(self, at: Vector, is_live: Mask, weights: Vector) -> Vector:
+        if (own := self.own_hessian(at, is_live, weights)) is not None:
+            return own
+        self.lacks.add("second")
+        rows, cols = self.jacobian_places(at)
+
+        def gradient(point: Vector) -> Vector:
+            return np.bincount(cols, weights[rows] * self.jacobian(point, is_live), self.arguments)
+
+        bends, here = np.zeros((self.arguments, self.arguments)), gradient(at)
+        size = _BEND_STEP_OF_DIFFERENCES if "first" in self.lacks else _BEND_STEP
+        for k, step, is_roomy in self._steps(at, is_live, size):
+            bends[k] = (gradient(_moved(at, k, step)) - here) / step
+            if is_roomy and not is_finite(bends[k][is_live]):
+                bends[k] = (here - gradient(_moved(at, k, -step))) / step
+        bends = np.where(is_live & is_live[:, None], (bends + bends.T) / 2, 0.0)
+        return bends[self.hessian_places(at)]
+
+    def _steps(self, at: Vector, is_live: Mask, size: float) -> list[tuple[int, float, bool]]:
+        """For each live argument a step that can be taken twice, and whether backwards too."""
+        lower, upper = self.limits()
+        below, above = at - lower, upper - at
+        steps = np.minimum(size * np.maximum(abs(at), _LEAST_SIZE), np.maximum(below, above) / 2)
+        is_roomy = np.minimum(below, above) >= 2 * steps
+        steps = np.where(above >= 2 * steps, steps, -steps)
+        return [(k, steps[k], is_roomy[k]) for k in indices(is_live & (steps != 0))]
+
+
+def _moved(at: Vector, k: int, step: float) -> Vector:
+    moved = at.copy()
+    moved[k] += step
+    return moved
+
+
+def _slope(
+    values: Callable[[Vector], Vector],
+    at: Vector,
+    here: Vector,
+    k: int,
+    step: float,
+    is_roomy: bool,
+) -> Vector:
+    """Of the second order: central, or one-sided next to a bound or to the end of the domain."""
+    ahead = values(_moved(at, k, step))
+    if is_roomy and is_finite(behind := values(_moved(at, k, -step))):
+        if is_finite(ahead):
+            return np.asarray((ahead - behind) / (2 * step))
+        ahead, step = behind, -step
+    return np.asarray((4 * ahead - 3 * here - values(_moved(at, k, 2 * step))) / (2 * step))

@@ -1,0 +1,108 @@
+"""Changes that options make to a problem."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from adaptive_tr.linalg.arrays import Index, Mask, Vector
+from adaptive_tr.linalg.matrices import Matrix
+from adaptive_tr.linalg.sparse import Pattern
+from adaptive_tr.problem.statement import Functions, LinearRows, Names, Original, Problem
+
+
+def forget_scales(problem: Problem) -> None:
+    problem.objective_scale, problem.variable_scales, problem.constraint_scales = (
+        math.nan,
+        None,
+        None,
+    )
+
+
+def scale_objective(problem: Problem, factor: float) -> None:
+    """A negative factor reverses the sense."""
+    if abs(factor) != 1:
+        given = problem.objective_scale
+        problem.objective_scale = abs(factor) * (1.0 if math.isnan(given) else given)
+    if factor > 0:
+        return
+    problem.sense, problem.functions = -problem.sense, Negated(problem.functions)
+    problem.original = problem.original and _NegatedOriginal(problem.original)
+    if problem.multipliers is not None and problem.bound_multipliers is not None:
+        problem.multipliers, problem.bound_multipliers = (
+            -problem.multipliers,
+            -problem.bound_multipliers,
+        )
+
+
+def drop_bounds(problem: Problem, lowest: float, highest: float) -> None:
+    """Those at or beyond these two."""
+    for name in ("lower", "constraint_lower") if lowest > -math.inf else ():
+        setattr(
+            problem, name, np.where((ends := getattr(problem, name)) <= lowest, -math.inf, ends)
+        )
+    for name in ("upper", "constraint_upper") if highest < math.inf else ():
+        setattr(
+            problem, name, np.where((ends := getattr(problem, name)) >= highest, math.inf, ends)
+        )
+
+
+class Negated(Functions):
+    """With −f for f."""
+
+    def __init__(self, inner: Functions) -> None:
+        super().__init__()
+        self.inner, self.workspace = inner, inner.workspace
+
+    @property
+    def jacobian_pattern(self) -> Pattern:
+        return self.inner.jacobian_pattern
+
+    def values(self, x: Vector) -> tuple[float, Vector]:
+        objective, constraints = self.inner.values(x)
+        return -objective, constraints
+
+    def derivatives(self, x: Vector) -> tuple[Vector, Vector]:
+        gradient, jacobian = self.inner.derivatives(x)
+        return -gradient, jacobian
+
+    def hessian(self, x: Vector, weight: float, multipliers: Vector) -> Matrix:
+        return self.inner.hessian(x, -weight, multipliers)
+
+    def plain(self) -> Functions:
+        return self if (plain := self.inner.plain()) is self.inner else Negated(plain)
+
+    def linear_rows(self) -> LinearRows:
+        return self.inner.linear_rows()
+
+    def objective_variables(self) -> Mask:
+        return self.inner.objective_variables()
+
+    def has_constant_hessian(self) -> bool:
+        return self.inner.has_constant_hessian()
+
+    def has_hessian(self) -> bool:
+        return self.inner.has_hessian()
+
+    def explain_undefined(self, x: Vector, output: int, names: Names) -> str:
+        return self.inner.explain_undefined(x, output, names)
+
+    def kinks(self, x: Vector) -> list[tuple[int, str]]:
+        return self.inner.kinks(x)
+
+    def notes(self) -> list[str]:
+        return self.inner.notes()
+
+
+class _NegatedOriginal(Original):
+    def __init__(self, inner: Original) -> None:
+        self.inner = inner
+
+    def values(self, x: Vector) -> Vector:
+        values = self.inner.values(x)
+        return np.concatenate([-values[:1], values[1:]])
+
+    def closer_look(self, x: Vector, outputs: Index) -> tuple[Vector, Vector]:
+        values, rounding = self.inner.closer_look(x, outputs)
+        return np.where(outputs == 0, -values, values), rounding
