@@ -97,7 +97,11 @@ def read_settings(plugin: str, given: Mapping[str, Any]) -> Settings:
             f"Unknown solver {plugin!r}; did you mean {nearest(plugin, SOLVER_NAMES)!r}?"
         )
     options = parse_options(
-        {"method": method}, *sections.values(), as_ipopt=plugin == "ipopt", ignored=ignored
+        {"method": method},
+        *sections.values(),
+        as_ipopt=plugin == "ipopt",
+        file_wins=False,
+        ignored=ignored,
     )
     return Settings(options, compiling, **{"print_time": options.print_level > 0} | own)
 

@@ -37,7 +37,7 @@ def with_writer(
     given = {key: value for layer in layers for key, value in layer.items()}
     if not scales or "scaling" in given:
         return [before, *layers]
-    is_off = str(given.get("nlp_scaling_method")).lower() == "none"
+    is_off = str(given.get("nlp_scaling_method", "")).lower() == "none"
     return [before, *layers, {"scaling": "user_only" if is_off else "user"}]
 
 

@@ -12,6 +12,7 @@ from adaptive_tr.linalg import lu
 from adaptive_tr.linalg.arrays import (
     Index,
     Vector,
+    any_of,
     clip,
     finite,
     indices,
@@ -33,6 +34,7 @@ _PROGRESS = 0.01
 _CHORD_STEPS = 2  # with each factorization; they cost a value each
 _CONTRACTION = 0.7
 _SINGULAR_DAMPING = 1e-12
+_POLISHED, _POLISHING_STEPS, _POLISHING_GAIN = 1e-8, 2, 0.1  # the first is relative to a row's terms
 
 _MOST_DAMPED_STEPS, _PATIENCE = 200, 20
 _FIRST_DAMPING = 0.01  # times the residual (Fan and Yuan 2005)
@@ -81,6 +83,24 @@ class Equations:
             values, share, contraction = found
             crawl = crawl + 1 if share < _CRAWLING_SHARE or contraction > 1 - _PROGRESS else 0
         return values, self.are_solved(values)
+
+    def polished(self, values: Values) -> Values:
+        """A row of tiny terms meets the tolerance before its variables have their digits."""
+        for _ in range(_POLISHING_STEPS):
+            terms = values.point.term_sizes[self.form.rows[self.rows]] * self.form.row_weights[self.rows]
+            is_rough = abs(self.residual(values)) > _POLISHED * terms
+            if not any_of(is_rough) or self.monitor.steps >= self.monitor.options.step_limit:
+                break
+            sizes, weights, matrix = self._scaled(values)
+            if not (inverse := lu.inverse(matrix)):
+                break
+            step = -inverse(before := weights * self.residual(values))
+            new = self._moved(values, sizes * step, 1.0)
+            left = one_norm(weights * self.residual(new)) / one_norm(before)
+            if not (left < _POLISHING_GAIN and self.are_defined(new) and self.are_solved(new)):
+                break
+            self._record(values := new, norm(step), 1 - left, "Newton")
+        return values
 
     def _damped_step(
         self, old: Values, sizes: Vector, weights: Vector, inverse: LinearMap

@@ -35,6 +35,7 @@ def solve_square(start: Values, certificate: Certificate, monitor: Monitor) -> E
         if not (found := blocks.divide(start, levels, np.arange(rows.size))):
             return None
         values = found
+    values = whole.polished(values)
     if form.reduction.has_objective and rows.size:
         jacobian, pattern = whole.jacobian(values), whole.pattern
         transposed = Pattern(pattern.shape, pattern.cols, pattern.rows)

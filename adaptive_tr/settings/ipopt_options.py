@@ -94,16 +94,20 @@ def only_tunes(name: str) -> bool:
 
 
 def with_file(
-    layers: Sequence[Mapping[str, Any]], as_ipopt: bool, ignore: Callable[[str], None]
+    layers: Sequence[Mapping[str, Any]],
+    as_ipopt: bool,
+    file_wins: bool,
+    ignore: Callable[[str], None],
 ) -> list[tuple[str, Any]]:
-    """The options in order, and then those of the option file, which win as they do in Ipopt."""
+    """The options in order. The file's win with Ipopt's executable, and lose in CasADi."""
     # Pyomo's prefix for an option that must go through a file.
     given = [
         (str(key).removeprefix("OF_"), value) for each in layers for key, value in each.items()
     ]
     path = dict(given).get("option_file_name", "ipopt.opt" if as_ipopt else None)
     if isinstance(path, (str, os.PathLike)) and os.path.exists(path):
-        given += _read(os.fspath(path))
+        stored = list(_read(os.fspath(path)))
+        given = given + stored if file_wins else stored + given
     elif path and "option_file_name" in dict(given):
         ignore(f"option_file_name (there is no {path})")
     return given

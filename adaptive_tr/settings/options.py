@@ -92,7 +92,10 @@ def is_option(name: str) -> bool:
 
 
 def parse_options(
-    *layers: Mapping[str, Any], as_ipopt: bool = False, ignored: Sequence[str] = ()
+    *layers: Mapping[str, Any],
+    as_ipopt: bool = False,
+    file_wins: bool = True,
+    ignored: Sequence[str] = (),
 ) -> Options:
     """Validate options; later layers win, and None stands for the default.
 
@@ -101,7 +104,7 @@ def parse_options(
     values: dict[str, Any] = {}
     tuning: dict[str, Any] = {}
     unused = list(ignored)
-    for name, value in ipopt_options.with_file(layers, as_ipopt, unused.append):
+    for name, value in ipopt_options.with_file(layers, as_ipopt, file_wins, unused.append):
         if ipopt_options.only_tunes(name):
             unused.append(name)
         elif name.partition(".")[0] in parts.NAMED and "." in name:

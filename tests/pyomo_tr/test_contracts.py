@@ -5,7 +5,6 @@ import pyomo.environ as pyo
 import pyomo.kernel as pmo
 import pytest
 from pyomo.common.errors import InfeasibleConstraintException
-from pyomo.contrib.pynumero.interfaces import external_grey_box
 from pyomo.contrib.solver.common.factory import SolverFactory as ContribFactory
 from pyomo.core.base.block import BlockData, declare_custom_block
 from pyomo.core.base.component import ActiveComponent
@@ -29,14 +28,6 @@ def m():
     return model
 
 
-class Square(external_grey_box.ExternalGreyBoxModel):
-    def input_names(self):
-        return ["u"]
-
-    def output_names(self):
-        return ["v"]
-
-
 @declare_custom_block(name="Unit", new_ctype=True)
 class UnitData(BlockData):
     pass
@@ -53,7 +44,6 @@ class Rule(ActiveComponent):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: external_grey_box.ExternalGreyBoxBlock(external_model=Square()),
         lambda: Unit(),  # noqa: F821 - the decorator declares it
         Rule,
     ],

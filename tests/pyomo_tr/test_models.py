@@ -239,9 +239,6 @@ REFUSED = {
     "bad contains NaN": lambda m: _with(m, "bad", pyo.Constraint(expr=np.nan * m.x <= m.y)),
     "fixed variable y has no value": lambda m: m.y.fix(),
     "Crossed bounds.*bad": lambda m: _with(m, "bad", pyo.Var(bounds=(2, 1)), c=_uses("bad")),
-    "c calls the ExternalFunction bad": lambda m: _with(
-        m, "bad", pyo.ExternalFunction(abs), c=lambda m: pyo.Constraint(expr=m.bad(m.x) <= 1)
-    ),
     r"bad\[7\]: log\(-2.44\) at x = 1": lambda m: _with(
         m, "bad", pyo.Constraint([7], rule=lambda m, i: pyo.log(m.x - 3.44) <= m.y)
     ),

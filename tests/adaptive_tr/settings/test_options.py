@@ -17,11 +17,6 @@ def test_options_may_be_text_or_ipopts():
     assert not options.warm_start and options.method.hessian.memory
 
 
-def test_an_option_for_ipopts_insides_warns():
-    with pytest.warns(UserWarning, match="mu_strategy"):
-        assert parse_options({"mu_strategy": "adaptive"}) == parse_options()
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -1,0 +1,123 @@
+"""Standing in for Ipopt. Each program gets a process, since the switch cannot be undone."""
+
+import os
+import subprocess
+import sys
+import textwrap
+
+import pytest
+
+CASADI = """
+x = SX.sym("x", 2)
+solver = nlpsol("s", "ipopt", {"x": x, "f": sumsqr(x - 1), "g": x[0] * x[1]}, {"ipopt.mu_init": 1})
+solver(x0=1, lbg=4, ubg=4)
+"""
+PYOMO = """
+import pyomo.environ as pyo
+m = pyo.ConcreteModel()
+m.x = pyo.Var(initialize=1)
+m.c = pyo.Constraint(expr=m.x**2 == 4)
+"""
+FINDER_AHEAD = "import sys, importlib.machinery as m; sys.meta_path.insert(0, m.PathFinder)"
+OURS = "adaptive-tr in place of Ipopt"
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(*parts, switch="1"):
+        (script := tmp_path / "program.py").write_text("".join(map(textwrap.dedent, parts)))
+        environment = os.environ | {"ADAPTIVE_TR_AS_IPOPT": switch}
+        done = subprocess.run(
+            [sys.executable, "-W", "error::UserWarning", script],
+            capture_output=True,
+            text=True,
+            env=environment,
+            cwd=tmp_path,
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
+
+
+@pytest.mark.parametrize("switch", ["", "0"])
+def test_without_the_switch_ipopt_stays_ipopt(run, switch):
+    start = "import casadi_tr; casadi_tr.install()\nfrom casadi import *"
+    log = run(start, CASADI, PYOMO, "print(type(pyo.SolverFactory('ipopt')))", switch=switch)
+    assert "This is Ipopt" in log and "IPOPT.IPOPT" in log and "adaptive-tr" not in log
+
+
+@pytest.mark.parametrize(
+    ("start", "switch"),
+    [
+        ("from casadi import *", "1"),
+        ("import casadi_tr.solver\nfrom casadi import *", "1"),
+        (f"{FINDER_AHEAD}\nfrom casadi import *", "1"),
+        ("from casadi import *\nimport casadi_tr\ncasadi_tr.register_as_ipopt()", ""),
+    ],
+)
+def test_nlpsol_however_it_is_imported(run, start, switch):
+    log = run(start, CASADI, switch=switch)
+    assert OURS in log and "This is Ipopt" not in log
+    assert log.count("Options without effect here: mu_init.") == 1
+
+
+def test_the_stats_have_ipopts_keys(run):
+    show = "stats = solver.stats()\nprint(*stats, *stats['iterations'], stats['return_status'])"
+    ours, theirs = (
+        set(run("from casadi import *", CASADI, show, switch=switch).splitlines()[-1].split())
+        for switch in ("1", "")
+    )
+    assert "Solve_Succeeded" in theirs and theirs <= ours
+
+
+def test_a_subclass_of_opti_its_errors_and_its_option_file(run, tmp_path):
+    (tmp_path / "ipopt.opt").write_text("print_level 1\n")
+    program = """
+        import casadi, pytest
+        class Mine(casadi.Opti):
+            def solve(self, **options):
+                self.solver("ipopt", {"expand": True}, options)
+                return super().solve()
+        opti = Mine()
+        x, p = opti.variable(), opti.parameter()
+        opti.minimize(casadi.cosh(x - p))
+        opti.set_value(p, 3)
+        assert opti.solve().value(x) == pytest.approx(3)
+        with pytest.raises(RuntimeError, match="Maximum_CpuTime_Exceeded"):
+            opti.solve(max_cpu_time=1e-9)
+        with pytest.raises(RuntimeError, match="mu_strategy"):
+            opti.solve(mu_stratgy="adaptive")
+    """
+    log = run(program)
+    assert OURS in log and "inf_pr" not in log
+
+
+def test_pyomos_names_in_both_factories_and_in_a_worker(run):
+    program = """
+        import multiprocessing
+        from pyomo.contrib.solver.common.factory import SolverFactory
+        def solve(is_new, name):
+            (SolverFactory if is_new else pyo.SolverFactory)(name).solve(m, tee=True)
+            return m.x()
+        if __name__ == "__main__":
+            jobs = [(is_new, name) for is_new in (0, 1) for name in ("ipopt", "ipopt_v2")]
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                assert all(abs(x - 2) < 1e-8 for x in pool.starmap(solve, jobs))
+    """
+    assert run(PYOMO, program).count(OURS) == 4
+
+
+def test_the_reduced_hessian_of_a_linear_fit(run):
+    program = """
+        import numpy as np, pyomo.environ as pyo
+        from pyomo.contrib.interior_point.inverse_reduced_hessian import inv_reduced_hessian_barrier
+        m, t = pyo.ConcreteModel(), np.arange(5.0)
+        m.line, m.y = pyo.Var([0, 1], bounds=(-9, 9)), pyo.Var(range(5))
+        m.c = pyo.Constraint(range(5), rule=lambda m, k: m.y[k] == m.line[0] + m.line[1] * k)
+        m.f = pyo.Objective(expr=sum((m.y[k] - k % 2) ** 2 for k in range(5)))
+        design = np.c_[np.ones(5), t]
+        found = inv_reduced_hessian_barrier(m, [m.line])[1]
+        print(np.allclose(found, np.linalg.inv(2 * design.T @ design)))
+    """
+    assert run(program) == "True\n"
