@@ -31,10 +31,15 @@ _MOST_STEPS = 30
 _LEAST_SHARE = 1e-4  # of Newton's step (Deuflhard 2004)
 _CRAWLING_SHARE, _CRAWLING_STEPS = 0.05, 4
 _PROGRESS = 0.01
+_STRAIGHT = 0.02  # the least share at which a step is cut short by a bound, rather than bent
 _CHORD_STEPS = 2  # with each factorization; they cost a value each
 _CONTRACTION = 0.7
 _SINGULAR_DAMPING = 1e-12
-_POLISHED, _POLISHING_STEPS, _POLISHING_GAIN = 1e-8, 2, 0.1  # the first is relative to a row's terms
+_POLISHED, _POLISHING_STEPS, _POLISHING_GAIN = (
+    1e-8,
+    2,
+    0.1,
+)  # the first is relative to a row's terms
 
 _MOST_DAMPED_STEPS, _PATIENCE = 200, 20
 _FIRST_DAMPING = 0.01  # times the residual (Fan and Yuan 2005)
@@ -87,7 +92,10 @@ class Equations:
     def polished(self, values: Values) -> Values:
         """A row of tiny terms meets the tolerance before its variables have their digits."""
         for _ in range(_POLISHING_STEPS):
-            terms = values.point.term_sizes[self.form.rows[self.rows]] * self.form.row_weights[self.rows]
+            terms = (
+                values.point.term_sizes[self.form.rows[self.rows]]
+                * self.form.row_weights[self.rows]
+            )
             is_rough = abs(self.residual(values)) > _POLISHED * terms
             if not any_of(is_rough) or self.monitor.steps >= self.monitor.options.step_limit:
                 break
@@ -111,6 +119,9 @@ class Equations:
         step, share, violation = correction(old), 1.0, one_norm(weights * self.residual(old))
         length = norm(step)
         fraction = max(_FRACTION, 1 - length)
+        # Bounds bend a longer step, which may then leap to a far root; but a tiny one gets nowhere.
+        if (straight := self._longest_share(old, sizes * step, fraction)) >= _STRAIGHT:
+            share = straight
         while share > _LEAST_SHARE and 0 < length < math.inf:
             new = self._moved(old, share * sizes * step, fraction)
             left = one_norm(weights * self.residual(new)) / violation
@@ -212,6 +223,11 @@ class Equations:
 
     def _variables(self, values: Values) -> Vector:
         return np.asarray((values.point.x / self.form.units)[self.columns])
+
+    def _longest_share(self, old: Values, step: Vector, fraction: float) -> float:
+        x = self._variables(old)
+        room = np.maximum(np.where(step < 0, x - self.lower, self.upper - x), 1e-300)
+        return fraction / max(largest(step / room), fraction)
 
     def _moved(self, old: Values, step: Vector, fraction: float) -> Values:
         w = old.point.x / self.form.units
