@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: example test lint test-versions
+.PHONY: example test lint test-versions test-frameworks
 
 example: $(VENV)/installed
 	$(BIN)/python examples/optimal_control.py
@@ -24,6 +24,11 @@ OLDEST = $(shell sed -n '/^dependencies/,/^benchmark/p' pyproject.toml | grep -o
 test-versions:
 	$(MAKE) test PYTHON=$(OLD_PYTHON) VENV=.venv-oldest PINS="$(OLDEST)"
 	$(MAKE) test PYTHON=$(NEW_PYTHON) VENV=.venv-newest
+
+# A real model of IDAES, AeroSandbox and do-mpc each. They bring many packages, so they go apart.
+test-frameworks:
+	$(MAKE) .venv-frameworks/installed-frameworks VENV=.venv-frameworks
+	.venv-frameworks/bin/python -m pytest -q tests/frameworks.py
 
 $(VENV)/installed: pyproject.toml _atr_hook.py adaptive_tr.pth
 	$(PYTHON) -m venv $(VENV)

@@ -12,6 +12,7 @@ from typing import TextIO
 
 import numpy as np
 
+from adaptive_tr.augmented.outer import solve_augmented
 from adaptive_tr.certificate import acceptable, second_opinion
 from adaptive_tr.certificate.acceptable import Acceptable
 from adaptive_tr.certificate.conditions import Certificate
@@ -130,7 +131,9 @@ class _Run:
         self.start = given = self.evaluator.start_at(self.presolve.start())
         barrier = partial(solve_constrained, self.presolve, method, monitor=self.monitor)
         try:
-            if self.presolve.rows.size:
+            if self.presolve.rows.size and method.source:
+                outcome, answer = solve_augmented(self.presolve, method, given, self.monitor)
+            elif self.presolve.rows.size:
                 outcome, answer = barrier(given)
             else:
                 outcome, answer = minimise(self.presolve, method, given, self.monitor, barrier)
@@ -172,10 +175,14 @@ class _Run:
 
     def fitted_method(self) -> Method:
         method, size, note = self.options.method, self.problem.start.size, self.monitor.note
-        if (rows := self.presolve.rows).size:
-            parts.check_for_constraints(
-                method, lambda: listing(rows, self.problem.names.constraint)
+        if (rows := self.presolve.rows).size and self.options.stopping == "paper":
+            which = listing(rows, self.problem.names.constraint)
+            raise ValueError(
+                'Option stopping="paper" does not go with general constraints, for which the '
+                f"papers define no test; the model has {which}."
             )
+        if rows.size and not method.source:
+            parts.check_for_barrier(method)
         has_hessian = self.problem.functions.has_hessian
         if method.hessian.needs_second_derivatives and not self.evaluator.call(has_hessian):
             return parts.without_second_derivatives(method, size, note)

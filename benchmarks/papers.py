@@ -47,11 +47,24 @@ EXPERIMENTS = {
 }
 
 
+def under_constraints(limits: dict[str, float], out: Path) -> None:
+    """Each paper's methods among themselves, and then all together."""
+    comparison = casadi_tr.compare(problems.constrained(), options=limits | {"tol": 1e-6})
+    for paper, _, costs in EXPERIMENTS.values():
+        print(f"{paper.citation}, under constraints")
+        own = Comparison([row for row in comparison.rows if METHODS[row.method].source is paper])
+        for label, cost in costs.items():
+            report(own, cost, label)
+    print("All methods, under constraints")
+    report(comparison, "evaluations", "evaluations")
+    comparison.to_csv(out / "constrained.csv")
+    comparison.plot_profile(out / "constrained.png", title="All methods, under constraints")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--papers", nargs="+", default=[*EXPERIMENTS, "all"], choices=[*EXPERIMENTS, "all"]
-    )
+    parts = [*EXPERIMENTS, "all", "constrained"]
+    parser.add_argument("--papers", nargs="+", default=parts, choices=parts)
     parser.add_argument(
         "--out", type=Path, default=Path("build/papers"), help="for tables and profiles"
     )
@@ -59,6 +72,9 @@ def main() -> None:
     settings.out.mkdir(parents=True, exist_ok=True)
     limits = {"max_iter": 4000, "time_limit": 10}
     for key in settings.papers:
+        if key == "constrained":
+            under_constraints(limits, settings.out)
+            continue
         if key == "all":
             title, costs = "All methods, to the same tolerance", {"evaluations": "evaluations"}
             comparison = casadi_tr.compare(problems.mgh(), options=limits)

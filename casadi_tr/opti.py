@@ -31,9 +31,12 @@ class OptiSolution:
         return repr(self.opti)
 
 
-def _runner(opti: Any, state: OptiState, name: str) -> Runner:
+def _runner(opti: Any, state: OptiState, name: str, earlier: Runner | None = None) -> Runner:
+    """`earlier` is for the same problem, and its derivatives serve unless the options differ."""
     assert state.plugin
     settings = read_settings(state.plugin, state.options)
+    if earlier and earlier.settings.builds_like(settings):
+        return Runner(name, earlier.nlp, settings)
     return Runner(name, opti_problem.read(opti, settings), settings)
 
 
@@ -59,8 +62,11 @@ def _solve(opti: Any, state: OptiState) -> None:
     inner.solve_prepare()
     # Baking an edited problem makes new expressions.
     expressions = [opti.x, opti.p, opti.f, opti.g]
-    if not state.runner or list(map(hash, expressions)) != list(map(hash, state.built_for)):
-        state.runner, state.built_for = _runner(opti, state, "solver"), expressions
+    if list(map(hash, expressions)) != list(map(hash, state.built_for)):
+        state.runner = None
+    if not state.runner or state.has_new_options:
+        state.runner = _runner(opti, state, "solver", state.runner)
+        state.built_for, state.has_new_options = expressions, False
     runner, callback = state.runner, state.callback
     # Opti exchanges values in the units of `set_linear_scale`; we solve the problem as stated.
     x_scale = opti.x_linear_scale

@@ -50,7 +50,7 @@ def read(opti: Any, settings: Settings) -> Nlp:
 
 def _factors(units: Any) -> Vector | None:
     """Of `set_linear_scale`, and of the scales given to `minimize` and `subject_to`."""
-    units = abs(ca.DM(units).full().ravel())
+    units = abs(np.array(units.nonzeros() if isinstance(units, ca.DM) else [units], float))
     return np.where(units == 1, np.nan, 1 / units) if any_of(units != 1) else None
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,11 @@ class Settings:
     @property
     def given(self) -> Given:
         return Given(self.grad_f, self.jac_g, self.hess_lag)
+
+    def builds_like(self, other: Settings) -> bool:
+        """Whether both lead to the same functions."""
+        has_same_given = all(map(is_, self.given, other.given))
+        return has_same_given and (self.expand, self.jit) == (other.expand, other.jit)
 
 
 _OWN = {field.name: field.default for field in fields(Settings)[2:]}

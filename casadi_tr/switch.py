@@ -28,6 +28,7 @@ class OptiState:
 
     plugin: str | None = None  # None unless the solver is ours
     options: dict[str, Any] = field(default_factory=dict)
+    has_new_options: bool = False
     callback: Any = None
     runner: Any = None
     built_for: Sequence[Any] = ()
@@ -101,7 +102,7 @@ def _choose_solver(original: Callable[..., Any]) -> Callable[..., Any]:
         else:
             original(opti, plugin, merged, own or {})
         state.plugin, state.options = plugin if is_ours(plugin) else None, merged
-        state.runner = state.result = None
+        state.result, state.has_new_options = None, True  # some frameworks set them for each solve
 
     return solver
 

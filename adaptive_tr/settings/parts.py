@@ -121,24 +121,20 @@ def with_damping(method: Method) -> Method:
     return dataclasses.replace(method, hessian=DampedBFGS(plain.memory, plain.initial))
 
 
-def check_for_constraints(method: Method, constraints: Callable[[], str]) -> None:
-    if method.source:
-        raise ValueError(
-            f"Method {method.name!r} takes bounds but no general constraints, and the model "
-            f'has {constraints()}. Use the method "auto".'
-        )
+def check_for_barrier(method: Method) -> None:
     if method.radius.reads_model:
         usable = ", ".join(name for name, rule in NAMED["radius"].items() if not rule.reads_model)
         raise ValueError(
             f"The radius rule {type(method.radius).__name__} needs a gradient that vanishes at the "
-            f"solution, which general constraints prevent. Set radius to one of {usable}."
+            f"solution, which general constraints prevent. Set radius to one of {usable}, "
+            "or choose a paper's method."
         )
     for kind in ("subproblem", "acceptance"):
         if getattr(method, kind) != getattr(METHODS["auto"], kind):
             raise ValueError(
                 f"Option {kind} cannot be replaced on a model with general constraints, whose "
-                "steps "
-                "come from the KKT system and are judged by a filter. Leave it out."
+                "steps come from the KKT system and are judged by a filter. Leave it out, or "
+                "choose a paper's method."
             )
 
 

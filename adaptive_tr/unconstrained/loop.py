@@ -1,10 +1,11 @@
-"""The trust-region loop that every method without general constraints runs."""
+"""The trust-region loop that every method runs on a problem with bounds alone."""
 
 from __future__ import annotations
 
 import copy
 import math
 from collections.abc import Callable, Iterable
+from typing import Protocol
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Outcome
 from adaptive_tr.radius import checked_radius
 from adaptive_tr.unconstrained.steps import Step, Steps
-from adaptive_tr.unconstrained.stopping import Stopping
+from adaptive_tr.unconstrained.stopping import Escape
 
 Report = Callable[[Point, float, Trial], None]
 
@@ -25,16 +26,26 @@ _MOST_REJECTIONS = 500  # in a row; only a rule that never shrinks gets this far
 _NOISE = 100 * EPSILON  # the relative rounding error that any objective has
 
 
+class Test(Protocol):
+    def check(self, steps: Steps, trial: Trial | None, escape: Escape) -> Outcome | None:
+        """An outcome ends the loop. A `trial` that was not accepted means that none can be."""
+
+
 class TrustRegion:
     way_out: Trial | None  # a step off a saddle, which the stopping test has found
 
-    def __init__(self, method: Method, start: Point, box: Box, stopping: Stopping) -> None:
+    def __init__(self, method: Method, start: Point, box: Box, stopping: Test) -> None:
         self.hessian, self.acceptance = copy.copy(method.hessian), copy.copy(method.acceptance)
         self.subproblem, self.rule = copy.copy(method.subproblem), copy.copy(method.radius)
-        self.box, self.stopping, self.first_objective = box, stopping, start.objective
+        self.box, self.stopping = box, stopping
         self.hessian.start(start, box)
-        self.acceptance.start(start, box)
-        self.move_to(start)
+        self.resume(start)
+
+    def resume(self, point: Point) -> None:
+        """On an objective that has changed a little. Only the Hessian keeps its memory."""
+        self.first_objective = point.objective
+        self.acceptance.start(point, self.box)
+        self.move_to(point)
         self.radius = checked_radius(self.rule.start(self.steps.face))
 
     def run(self, report: Report, before_step: Callable[[], None]) -> Outcome:

@@ -12,7 +12,7 @@ from casadi_tr.derivatives.base import GRAPH_LOCK, ModelFunctions
 from casadi_tr.derivatives.given import Given
 from casadi_tr.derivatives.jit import Builder
 from casadi_tr.derivatives.separable import SeparableFunctions
-from casadi_tr.derivatives.tape import Tape
+from casadi_tr.derivatives.tape import Tape, expanded
 from casadi_tr.derivatives.terms import find_terms
 from casadi_tr.derivatives.whole import WholeFunctions
 
@@ -25,6 +25,7 @@ _BY_SHAPE, _SHAPE, _SHAPE_NODE = 6000.0, 1300.0, 40.0
 _SOLVED_OFTEN = (
     0.4  # a discount for the whole graph, whose evaluations are faster while it is small
 )
+_TINY_MX = 100_000  # operations, times the numbers that each may work on
 _SMALL_GRAPH = 25_000  # edges, beyond which the sweeps may cost far more than this estimate
 
 
@@ -63,6 +64,13 @@ def _literal(tape: Tape) -> ModelFunctions:
     return WholeFunctions(*expressions, tape=tape)
 
 
+def _is_tiny(graph: Any) -> bool:
+    """Whether it is MX, and so small that scalars are the faster both to build and to evaluate."""
+    if not graph.is_a("MXFunction") or graph.find_functions():
+        return False
+    return bool(graph.n_instructions() * graph.sz_w() <= _TINY_MX)
+
+
 def from_expressions(
     x: Any,
     p: Any,
@@ -79,6 +87,12 @@ def from_expressions(
         return whole
     if not whole.given.is_empty:
         return whole
+    if _is_tiny(whole.graph) and (graph := expanded(whole.graph)) is not None:
+        variables, parameters = graph.sx_in()
+        objective, rows = graph(variables, parameters)
+        scalar = WholeFunctions(variables, parameters, objective, rows, graph=graph)
+        scalar.build_plain = lambda: WholeFunctions(x, p, f, g)
+        return scalar
     if isinstance(x, ca.SX):
         each = _WHOLE_EDGE * (_SOLVED_OFTEN if p.numel() else 1)
         cost = _whole_cost(whole.graph.n_instructions(), x.numel(), each)

@@ -68,9 +68,33 @@ def test_small_units_are_not_mistaken_for_a_solution(solve, method):
     assert not found.success or found.x == pytest.approx([np.log(2), 1, -1], abs=1e-6)
 
 
-def test_only_auto_takes_constraints(solve, method):
-    if method == "auto":
-        assert solve(*HS71, method=method).success
-    else:
-        with pytest.raises(ValueError, match=r"g\[0\].*auto"):
-            solve(*HS71, method=method)
+def test_equations_inequalities_and_their_multipliers(solve, method):
+    """The sphere and the plane bind, and the last row does not; x[2] ends on its bound."""
+
+    def define(x, math):
+        rows = [(2.25, x[0] ** 2 + x[1] ** 2 + x[2] ** 2, 2.25), (-INF, x[0] - x[1], 0)]
+        return -2 * x[0] - x[1] + x[2], [*rows, (-5, x[0] * x[1], 5)]
+
+    found = solve(define, [0.5, 1.5, 1], [-INF, -INF, 0.5], method=method)
+    assert found.success and found.x == pytest.approx([1, 1, 0.5], abs=1e-6)
+    assert found.lam_g == pytest.approx([0.75, 0.5, 0], abs=1e-6) and found.lam_g[2] == 0
+    assert found.lam_x == pytest.approx([0, 0, -1.75], abs=1e-6)
+    assert (found.n_call_nlp_hess_l > 0) == METHODS[method].hessian.needs_second_derivatives
+
+
+def test_rows_in_conflict_are_infeasible_and_named(solve, method):
+    def define(x, math):
+        return x[0], [(-INF, x[0] ** 2 + x[1] ** 2, 1), (3, x[0] + x[1], INF)]
+
+    found = solve(define, [0.3, 0], method=method)
+    assert found.return_status == "Infeasible_Problem_Detected" and "g[1] by" in found.message
+
+
+def test_stops_at_its_limits_under_constraints(solve, method):
+    limited = solve(*HS71, method=method, max_iter=3)
+    assert (limited.return_status, limited.iter_count) == ("Maximum_Iterations_Exceeded", 3)
+
+
+def test_the_papers_define_no_test_for_constraints(solve, method):
+    with pytest.raises(ValueError, match=r'stopping="paper".*(g\[0\]|auto)'):
+        solve(*HS71, method=method, stopping="paper")

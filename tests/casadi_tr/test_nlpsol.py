@@ -321,3 +321,33 @@ def test_errors_in_the_iteration_callback_can_be_ignored():
     with pytest.warns(UserWarning, match="ZeroDivisionError"):
         solver(**ARGUMENTS)
     assert solver.stats()["success"]
+
+
+def test_the_functions_are_ipopts():
+    peer = ca.nlpsol("peer", "ipopt", parametric(), QUIET_IPOPT)
+    solver, values = nlpsol(parametric()), ([1, 2, 3], [4, 5], 0.5, [6, 7, 8])
+    assert sorted(solver.get_function()) == sorted(peer.get_function())
+    for name in peer.get_function():
+        ours, theirs = (each.get_function(name) for each in (solver, peer))
+        assert (ours.name_in(), ours.name_out()) == (theirs.name_in(), theirs.name_out())
+        found = [ca.veccat(*each.call(values[: each.n_in()])).full() for each in (ours, theirs)]
+        assert found[0] == pytest.approx(found[1])
+
+
+@pytest.mark.parametrize("is_cached", [False, True])
+def test_the_users_derivatives_serve_a_model_that_has_none(is_cached):
+    class Square(ca.Callback):
+        def eval(self, arguments):
+            return [arguments[0] ** 2]
+
+    square = Square()
+    square.construct("square", {})
+    x, p = ca.MX.sym("x", 2), ca.MX.sym("p", 0)
+    f, g = square(x[0]) + square(x[1]), square(x[0]) + x[1]
+    given = {
+        "grad_f": ca.Function("grad_f", [x, p], [f, 2 * x]),
+        "jac_g": ca.Function("jac_g", [x, p], [g, ca.horzcat(2 * x[0], 1)]),
+    }
+    options = {"cache": {f"nlp_{key}": each for key, each in given.items()}} if is_cached else given
+    found = nlpsol({"x": x, "f": f, "g": g}, outer=options)(x0=1, lbg=1.5, ubg=1.5)
+    assert flat(found["x"]) == pytest.approx([1, 0.5])

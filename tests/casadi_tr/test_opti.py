@@ -174,3 +174,31 @@ def test_show_infeasibilities(capsys):
     opti.debug.show_infeasibilities(1e-6)
     shown = capsys.readouterr().out
     assert shown.count("(viol") == 1 and "g[0]: -inf <= 25 <= 0.7 (viol 24.3)" in shown
+
+
+def test_setting_the_solver_again_keeps_the_derivatives_and_takes_the_new_options():
+    casadi_tr.install()
+    opti = ca.Opti()
+    x = opti.variable()
+    opti.minimize(ca.cosh(x - 3))
+    opti.solver("adaptive_tr", {}, {"print_level": 0})
+    opti.solve()
+    oracle = opti.debug.casadi_solver.oracle()
+    opti.solver("adaptive_tr", {}, {"print_level": 0, "max_iter": 1})
+    assert opti.solve_limited().stats()["iter_count"] == 1
+    assert opti.debug.casadi_solver.oracle() is oracle
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e7])
+def test_linear_scales_make_awkward_units_harmless(unit):
+    def steps(unit):
+        casadi_tr.install()
+        opti = ca.Opti()
+        x = opti.variable(20)
+        opti.set_linear_scale(x, unit)
+        opti.subject_to([opti.bounded(0, x / unit, 3), ca.sumsqr(ca.diff(x / unit)) <= 0.01])
+        opti.minimize(ca.sum1(ca.exp(x / unit) - np.linspace(0, 9, 20) * x / unit))
+        opti.solver("adaptive_tr", {}, {"print_level": 0})
+        return opti.solve().stats()["iter_count"]
+
+    assert steps(unit) <= steps(1) + 3

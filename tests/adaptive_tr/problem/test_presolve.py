@@ -111,8 +111,8 @@ def test_a_row_with_a_window_is_no_bound():
     m.x = pyo.Var(initialize=0)
     m.f = pyo.Objective(expr=(m.x - 7) ** 2)
     m.c = pyo.Constraint(expr=m.x + pyo.Expr_if(pyo.inequality(5, m.x, 10), 100, 0) <= 20)
-    with pytest.raises(ValueError, match="no general constraints"):
-        pyo.SolverFactory("adaptive_tr.iatr").solve(m)
+    with pytest.raises(ValueError, match=r"general constraints.*the model has c"):
+        pyo.SolverFactory("adaptive_tr.iatr").solve(m, options={"stopping": "paper"})
     results = pyo.SolverFactory("adaptive_tr").solve(m, options={"max_iter": 60})
     assert m.c() <= 20 and not pyo.check_optimal_termination(results)
 

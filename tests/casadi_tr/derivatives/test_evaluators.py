@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 from casadi_tr import derivatives
-from casadi_tr.derivatives import compiled, terms
+from casadi_tr.derivatives import compiled, instructions, terms
 from tests import agreement
 from tests.helpers import flat
 from tests.random_models import Model
@@ -129,3 +129,20 @@ def test_a_dropped_term_returns_with_its_coefficient():
 
 def test_erfinv_is_casadis_own_on_whole_arrays():
     agreement.check_seed(1975, Counter())
+
+
+def test_the_table_of_instructions_reads_as_they_do_one_by_one(monkeypatch):
+    x = ca.SX.sym("x", 30)
+    outputs = ca.vertcat(ca.sumsqr(ca.sin(x) - 0.3), ca.diff(x) / x[1:], 2.5, x[3])
+    tapes = [instructions.read_sx(x, ca.SX(0, 1), outputs)]
+    assert instructions.instruction_table(ca.Function("f", [x], [outputs])) is not None
+    monkeypatch.setattr(instructions, "instruction_table", lambda function: None)
+    assert tapes[0].equals(instructions.read_sx(x, ca.SX(0, 1), outputs))
+
+
+def test_a_regular_model_goes_by_shape_at_a_size_where_an_irregular_one_does_not():
+    x, none = ca.SX.sym("x", 600), ca.SX(0, 1)
+    regular = ca.sin(x[1:] * x[:-1]) * tower(30, x[1:])
+    irregular = ca.vcat([tower(k % 60 + 1, x[k]) * x[k + 1] for k in range(599)])
+    chosen = [derivatives.from_expressions(x, none, x[0], g) for g in (regular, irregular)]
+    assert [type(each).__name__ for each in chosen] == ["SeparableFunctions", "WholeFunctions"]

@@ -1,0 +1,1 @@
+"""The papers' methods under general constraints: an augmented Lagrangian around their own loop."""

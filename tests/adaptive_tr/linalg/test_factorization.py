@@ -1,0 +1,22 @@
+"""Every library gives the inertia and the solution that dense algebra does."""
+
+import numpy as np
+import pytest
+
+from adaptive_tr.linalg import factorization
+
+
+@pytest.mark.parametrize("blocks_from", [0, np.inf])
+def test_a_quasi_definite_matrix_before_and_after_the_change_of_library(blocks_from, monkeypatch):
+    monkeypatch.setattr(factorization, "_BLOCKS_FROM", blocks_from)
+    monkeypatch.setattr(factorization, "_BLOCKS_FROM_EACH", 0)
+    rng, size = np.random.default_rng(0), 300
+    rows, cols = rng.integers(200, size=900), rng.integers(200, size, size=900)
+    pattern = factorization.SymmetricPattern(size, rows, cols, is_regularised=True)
+    for _ in range(2):
+        values, side = pattern.assemble(rng.normal(size=900)), rng.normal(size=size)
+        values[pattern.diagonal_slots] = np.where(np.arange(size) < 200, 1.0, -0.01)
+        upper = pattern.to_scipy(values).toarray()
+        assert pattern.factor(values) == 100
+        assert (upper + np.triu(upper, 1).T) @ pattern.solve(values, side) == pytest.approx(side)
+    assert isinstance(pattern._library.library, factorization._Feral) == (blocks_from == 0)
