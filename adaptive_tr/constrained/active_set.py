@@ -25,6 +25,7 @@ _CONTRACTION = 0.5
 # Shift and damping: just enough for a face of minimisers, and for dependent active constraints.
 _REGULARISATIONS = ((0.0, 0.0), (1e-9, 1e-10), (1e-7, 1e-7))
 _USABLE = 1e-5  # a solve's relative error
+_WARM_ACCURACY = 1e-8  # likewise; the next step corrects it
 _NEGLIGIBLE = 1e-9  # a relative step
 _SHORT = 1e-4  # likewise; after it, only the certificate can tell what is rounding
 _PROMISING = 30.0  # residuals, as a multiple of the tolerance, that are worth a certificate
@@ -186,6 +187,8 @@ class ActiveSetNewton:
     def _solve(self, system: Kkt, dual: Vector, primal: Vector) -> Step | None:
         """None unless the curvature along the active constraints is that of a minimum."""
         self.system = system
+        if self.is_warm:
+            system.accuracy = _WARM_ACCURACY
         for level in range(self.level, len(_REGULARISATIONS)):
             self.level = level
             if system.factor(*_REGULARISATIONS[level]) == 0:
