@@ -54,6 +54,9 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
     def executable(self) -> None:
         """There is none."""
 
+    def set_executable(self, name: str | None = None, validate: bool = True) -> None:
+        """None is needed."""
+
     def has_capability(self, cap: str) -> bool:
         return cap in ("linear", "quadratic_objective", "quadratic_constraint")
 

@@ -50,10 +50,13 @@ class ExternalCall(PyomoCall):
         self.places = indices(np.array(list(map(varies, node.args))))
         super().__init__(self.function.name, 1, list(filter(varies, node.args)))
         self.order: int | None = None
+        self.given, self.varying = list(node.args), self.places.tolist()
+        rows, cols = (self.places[each] for each in self.hessian_places(self.places))
+        self.packed = cols + rows * (rows + 1) // 2
 
     def values(self, at: Vector) -> Vector:
         try:
-            value = self.function.evaluate(with_numbers(self.node, at.tolist()))
+            value = self.function.evaluate(self._arguments(at))
         except UNDEFINED as error:
             return self.undefined(error, 1)
         return np.array([math.nan if isinstance(value, complex) else value], float)
@@ -62,19 +65,27 @@ class ExternalCall(PyomoCall):
         return self._derivative(1, at, is_live, self.places)
 
     def own_hessian(self, at: Vector, is_live: Mask, weights: Vector) -> Vector | None:
-        rows, cols = (self.places[each] for each in self.hessian_places(at))
-        entries = self._derivative(2, at, is_live, cols + rows * (rows + 1) // 2)
+        entries = self._derivative(2, at, is_live, self.packed)
         return None if entries is None else weights[0] * entries
 
+    def _arguments(self, at: Vector) -> list[Any]:
+        arguments = self.given.copy()
+        for place, number in zip(self.varying, at.tolist(), strict=True):
+            arguments[place] = number
+        return arguments
+
     def _derivative(self, order: int, at: Vector, is_live: Mask, entries: Vector) -> Vector | None:
-        arguments, is_fixed = with_numbers(self.node, at.tolist()), np.ones(self.node.nargs(), bool)
-        is_fixed[self.places] = ~is_live
+        if self.order is not None and order > self.order:
+            return None
+        arguments, is_fixed = self._arguments(at), [True] * len(self.given)
+        for place, moves in zip(self.varying, is_live.tolist(), strict=True):
+            is_fixed[place] = not moves
         try:
             if self.order is None:
-                self.order = highest_derivative(self.function, arguments, is_fixed.tolist())
+                self.order = highest_derivative(self.function, arguments, is_fixed)
             if order > self.order:
                 return None
-            found = self.function.evaluate_fgh(arguments, is_fixed.tolist(), order)[order]
+            found = self.function.evaluate_fgh(arguments, is_fixed, order)[order]
         except UNDEFINED as error:
             return self.undefined(error, entries.size)
         return np.array(found, float)[entries]

@@ -24,6 +24,7 @@ from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
 _FIRST_PENALTY, _GROWTH, _PROGRESS = 10.0, 10.0, 0.5  # theirs, for a model with slopes near 1
 _MOST_MULTIPLIER, _MOST_PENALTY = 1e12, 1e13  # beyond these, rounding drowns the objective
 _FIRST_TOLERANCE, _TIGHTENING = 0.1, 0.1  # of the slope at which a subproblem counts as solved
+_TIGHTEST = 1e-3  # times tol
 _STEEPEST = 1e4  # a row's slope beyond this is an accident of the start
 _MOST_IDLE = 4  # subproblems in a row that end stuck and gain nothing
 _MOST_DOUBTS = (
@@ -122,7 +123,10 @@ class _Outer:
         if end is End.STUCK:
             self.inner.forget()
         if end is not End.TIRED:
-            self.violation, self.tolerance = violation, _TIGHTENING * self.tolerance
+            self.violation, self.tolerance = (
+                violation,
+                max(_TIGHTENING * self.tolerance, _TIGHTEST * self.certificate.tol),
+            )
 
     def recover(self, is_lost: bool) -> Ending | None:
         """Running off or stalling says little until the model is known to be feasible."""

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.constrained.reduction import Reduction
 from adaptive_tr.constrained.scaling import scaled, users_scales
-from adaptive_tr.linalg.arrays import Vector, any_of, are_equal, largest
+from adaptive_tr.linalg.arrays import Vector, any_of, are_equal, finite, generic_vector, largest
 from adaptive_tr.methods import Method
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.presolve import Presolve
 from adaptive_tr.problem.start import defined_start
 from adaptive_tr.reporting import diagnosis
 from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
+
+_PROBE = 1e-4  # a relative change in x
 
 
 class Preparation:
@@ -42,7 +46,16 @@ class Preparation:
         return scaled(start, certificate.unit, is_quadratic, is_warm)
 
     def certificate(self, start: Point) -> Certificate:
-        return Certificate(self.presolve, start, self.monitor.options, self.is_exact, self.given)
+        certificate = Certificate(
+            self.presolve, start, self.monitor.options, self.is_exact, self.given
+        )
+        if not self.is_exact and 0 < certificate.steepest < 1:
+            # A start near the objective's minimiser is no sign of small units.
+            shift = _PROBE * np.maximum(1.0, abs(start.x)) * np.sign(generic_vector(start.x.size))
+            probe = self.presolve.evaluator.at(self.presolve.box.project(start.x + shift))
+            change = finite(probe.gradient - start.gradient) * certificate.is_free
+            certificate.observe(largest(change) / _PROBE)
+        return certificate
 
     def at(self, reduction: Reduction, reduced: Vector) -> Point:
         x = reduction.expand(reduced)

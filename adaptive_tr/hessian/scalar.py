@@ -42,8 +42,9 @@ class BiglariScalar(Identity):
         step = trial.step
         slopes = (float(finite_gradient(point) @ step) for point in (trial.origin, trial.point))
         curvature = self.curvature(trial.actual_decrease, *slopes)
-        gamma = (curvature if curvature >= 0 else self.fallback) / (step @ step)
-        self.gamma = min(max(float(gamma), self.smallest), self.largest)
+        if square := step @ step:  # it underflows where variables tend to zero
+            gamma = (curvature if curvature >= 0 else self.fallback) / square
+            self.gamma = min(max(float(gamma), self.smallest), self.largest)
 
 
 @dataclass

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class Call(ABC):
         self.name, self.results, self.arguments = name, results, arguments
         self.failure = ""  # what the code said, when it was last undefined
         self.lacks: set[str] = set()
+        self.known_limits: tuple[Vector, Vector] | None = None  # for one solve
 
     @abstractmethod
     def values(self, at: Vector) -> Vector: ...
@@ -39,12 +41,11 @@ class Call(ABC):
         """Bounds that the arguments are known to keep, and that differences keep too."""
 
     def jacobian_places(self, at: Vector) -> tuple[Index, Index]:
-        return np.divmod(np.arange(self.results * self.arguments), max(self.arguments, 1))
+        return _every_place(self.results, self.arguments)
 
     def hessian_places(self, at: Vector) -> tuple[Index, Index]:
         """The lower triangle, row by row."""
-        rows, cols = np.nonzero(np.tri(self.arguments, dtype=bool))
-        return rows, cols
+        return _triangle(self.arguments)
 
     def has_affordable_hessian(self) -> bool:
         return True
@@ -78,12 +79,23 @@ class Call(ABC):
 
     def _steps(self, at: Vector, is_live: Mask, size: float) -> list[tuple[int, float, bool]]:
         """For each live argument a step that can be taken twice, and whether backwards too."""
-        lower, upper = self.limits()
+        lower, upper = self.known_limits = self.known_limits or self.limits()
         below, above = at - lower, upper - at
         steps = np.minimum(size * np.maximum(abs(at), _LEAST_SIZE), np.maximum(below, above) / 2)
         is_roomy = np.minimum(below, above) >= 2 * steps
         steps = np.where(above >= 2 * steps, steps, -steps)
         return [(k, steps[k], is_roomy[k]) for k in indices(is_live & (steps != 0))]
+
+
+@lru_cache(maxsize=32)
+def _every_place(rows: int, cols: int) -> tuple[Index, Index]:
+    return np.divmod(np.arange(rows * cols), max(cols, 1))
+
+
+@lru_cache(maxsize=32)
+def _triangle(size: int) -> tuple[Index, Index]:
+    rows, cols = np.tril_indices(size)
+    return rows, cols
 
 
 def _moved(at: Vector, k: int, step: float) -> Vector:

@@ -79,6 +79,8 @@ class Chained(Functions):
     def forget(self) -> None:
         """Before each solve, since the parameters and the called code may have changed."""
         self.outputs = None
+        for link in self.links:
+            link.call.known_limits = None
 
     @property
     def jacobian_pattern(self) -> Pattern:

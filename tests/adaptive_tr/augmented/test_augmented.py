@@ -113,3 +113,19 @@ def test_a_matrix_free_method_forms_and_factors_no_matrix(options, monkeypatch):
     )
     assert flat(solver(lbg=1, ubg=1)["x"]) == pytest.approx(target + 0.5, abs=1e-4)
     assert solver.stats()["success"]
+
+
+@pytest.mark.parametrize("method", LEADERS)
+def test_a_start_at_the_objectives_own_minimiser(solve, method):
+    found = solve(
+        lambda x, _: (x[0] ** 2 + x[1] ** 2, [(1, (x[0] + 0.5) * (x[1] + 0.5), INF)]),
+        [1e-9, 1e-9],
+        method=method,
+    )
+    assert found.success and found.x == pytest.approx([0.5, 0.5], abs=1e-6)
+    assert found.iter_count < 200
+
+
+def test_variables_that_tend_to_zero_do_not_spoil_a_scalar_hessian():
+    nlp, arguments = problems.problem("hs39")
+    assert float(nlpsol(nlp, "adaptive_tr.fatra")(**arguments)["f"]) == pytest.approx(-1)
