@@ -54,7 +54,8 @@ def register_solvers() -> None:
 
 def register_as_ipopt() -> None:
     """From now on "ipopt" and "ipopt_v2" are adaptive_tr, in both of Pyomo's factories."""
-    ContribFactory.register("ipopt_v2", "ipopt_v2")(_variant(ContribSolver, "ipopt_v2", "auto"))
+    register = ContribFactory.register("ipopt_v2", "ipopt_v2", "adaptive_tr in place of Ipopt")
+    register(_variant(ContribSolver, "ipopt_v2", "auto"))
     _register("ipopt", "auto")
     _atr_hook.followers[_REDUCED_HESSIAN] = "pyomo_tr.reduced_hessian"
     if _REDUCED_HESSIAN in sys.modules:

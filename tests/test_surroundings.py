@@ -87,10 +87,10 @@ def test_a_solved_model_moves_with_its_results(duplicate):
 def test_a_solve_that_raised_leaves_no_earlier_answer_behind():
     m, solver, x = build_pyomo(*HS71), pyo.SolverFactory("adaptive_tr"), ca.SX.sym("x")
     other = nlpsol({"x": x, "f": x**2})
-    for options in ({"method": "iatr"}, {"tol": -1}):
+    for options in ({"subproblem": "steihaug"}, {"tol": -1}):
         solver.solve(m)
         assert [v() for v in m.x.values()] == pytest.approx(HS71_SOLUTION)
-        with pytest.raises(ValueError, match=next(iter(options.values())).__str__()):
+        with pytest.raises(ValueError, match=next(iter(options))):
             solver.solve(m, options=options)
         for report in (solver.stats, lambda: solver.sensitivity([])):
             with pytest.raises(RuntimeError, match="no finished solve"):

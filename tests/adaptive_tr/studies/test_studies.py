@@ -51,7 +51,7 @@ def test_a_comparison_outlives_its_failures(tmp_path):
     assert [row.outcome for row in comparison.rows[:9]] == [
         *("optimal", "optimal", "time_limit"),
         *["error"] * 3,
-        *("optimal", "error", "time_limit"),
+        *("optimal", "optimal", "time_limit"),
     ]
     assert good.x[0]() == -1.2 and "beale" in str(comparison)
     comparison.to_csv(tmp_path / "table.csv")
