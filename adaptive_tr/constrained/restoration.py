@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -22,6 +23,7 @@ _RESCALE = 0.01  # the multipliers start at 1 and fall with the violation
 _FIRST_MU, _LEAST_MU = 1e-3, 1e-10  # times the violation
 _MOST_FAILURES = 5
 _MOST_SHORT_STEPS = 50
+_PATIENCE, _PROGRESS = 200, 0.99  # steps within which the violation must fall to this share
 
 
 def restore(
@@ -29,6 +31,7 @@ def restore(
 ) -> tuple[Values, bool]:
     """Reduce the violation until that `is_enough`. The flag says that it is locally least."""
     values, failures = main.state.values, 0
+    history: deque[float] = deque(maxlen=_PATIENCE)
     while failures < _MOST_FAILURES:
         elastic, steps = _elastic_search(main, values), 0
         while (size := largest(elastic.state.multipliers)) > _RESCALE:
@@ -47,7 +50,10 @@ def restore(
             candidate = elastic.form.candidate(state.values, state.multipliers)
             figures = largest(state.imbalance), elastic.search.radius, trial.step_norm, trial.ratio
             monitor.record(candidate, *figures, "restoring")
-            if is_enough(values):
+            history.append(violation := values.total_violation)
+            if is_enough(values) or (
+                len(history) == _PATIENCE and violation > _PROGRESS * history[0]
+            ):
                 return values, False
         failures += size > _RESCALE or not steps
     return values, False

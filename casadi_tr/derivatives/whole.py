@@ -23,6 +23,7 @@ from casadi_tr.derivatives.squares import split_squares
 from casadi_tr.derivatives.tape import Tape, expanded
 
 _ALWAYS_FITS = 500  # variables; beyond this, a dense Hessian costs too many sweeps to form
+_FEW_SWEEPS = 8  # variables, for which no colouring can save much
 _WIDE_COLUMN = 200
 _SAMPLED_COLUMNS = 32
 _SMALL_WORKSPACE = 10_000  # of an MX graph that is expanded just to look for squares
@@ -226,10 +227,12 @@ class WholeFunctions(ModelFunctions):
 
     def _symbolic_hessian(self) -> Any:
         gradient = self._lagrangian_gradient
-        counts = np.diff(ca.jacobian_sparsity(gradient, self.x).colind())
+        counts = np.ones(1)
+        if self.size > _FEW_SWEEPS:
+            counts = np.diff(ca.jacobian_sparsity(gradient, self.x).colind())
         # Colouring for symmetry pays only if a few columns are far fuller than the rest, and
         # on a dense matrix it takes time near n⁴.
-        if counts.max(initial=0) > 4 * counts.sum() / max(self.size, 1):
+        if counts.max(initial=0) > 4 * counts.mean():
             return ca.jacobian(gradient, self.x, {"symmetric": True})
         return ca.jacobian(gradient, self.x, {"allow_reverse": False})
 
