@@ -222,6 +222,7 @@ class WholeFunctions(ModelFunctions):
                 triangle = ca.triu(self._symbolic_hessian())
             except RuntimeError:
                 return None
+        self._triangle = triangle
         pattern = SymmetricPattern(self.size, *_positions(triangle.sparsity()))
         return self.build("hessian", inputs, [triangle]), pattern
 
@@ -246,7 +247,7 @@ class WholeFunctions(ModelFunctions):
     def _has_constant_hessian(self) -> bool:
         if self.given.hess_lag is not None or not self._hessian or not self._hessian[1]:
             return False
-        return not any(self._hessian[0].function.which_depends("i0", ["o0"], 1, False))
+        return not ca.depends_on(self._triangle, self.x)
 
     @built_on_demand
     def _residuals(self) -> Buffered | None:

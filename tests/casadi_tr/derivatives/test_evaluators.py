@@ -146,3 +146,10 @@ def test_a_regular_model_goes_by_shape_at_a_size_where_an_irregular_one_does_not
     irregular = ca.vcat([tower(k % 60 + 1, x[k]) * x[k + 1] for k in range(599)])
     chosen = [derivatives.from_expressions(x, none, x[0], g) for g in (regular, irregular)]
     assert [type(each).__name__ for each in chosen] == ["SeparableFunctions", "WholeFunctions"]
+
+
+@pytest.mark.parametrize(("power", "is_constant"), [(2, True), (3, False)])
+def test_a_hessian_too_large_to_store_whole_is_known_to_be_constant(power, is_constant):
+    x, none = ca.MX.sym("x", 100_000), ca.MX(0, 1)
+    functions = derivatives.from_expressions(x, none, ca.sum1(x**power), none)
+    assert functions.has_constant_hessian() == is_constant
