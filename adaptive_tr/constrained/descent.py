@@ -54,7 +54,9 @@ class Descent:
         """A cautious descent lowers μ only when it has solved each barrier problem."""
         self.start, self.form, self.curvature = start, start.form, curvature
         self.certificate, self.rule, self.monitor = certificate, rule, monitor
-        self.is_cautious, form = is_cautious, start.form
+        form = start.form
+        # With bounds alone, a μ that adapts makes the steps zigzag on sharply curved objectives.
+        self.may_adapt = not is_cautious and form.m > 0
         row_units = certificate.row_units[np.searchsorted(certificate.rows, form.rows)]
         tolerance = min(certificate.tol, certificate.most_violation)
         self.barrier = Barrier(form, _WIDENING * tolerance * row_units * form.row_weights)
@@ -96,7 +98,9 @@ class Descent:
     def set_out(self) -> None:
         barrier, start, monitor = self.barrier, self.start, self.monitor
         convex = starts.convex_state(barrier, start, self.shape) if self.is_quadratic else None
-        centring = Centring(starts.FIRST_MU, self.least_mu, not self.is_cautious, bool(convex))
+        centring = Centring(
+            starts.FIRST_MU, self.least_mu, self.may_adapt or bool(convex), bool(convex)
+        )
         self.begin(convex or starts.first_state(barrier, start, self.shape), centring)
         if convex and monitor.steps < 0:  # moving there costs as much as any step, so it is one
             monitor.record(
@@ -115,7 +119,7 @@ class Descent:
 
     def resume(self, values: Values, mu: float) -> None:
         """Start again near this point, with new multipliers and μ held at first."""
-        centring = Centring(mu, self.least_mu, not self.is_cautious)
+        centring = Centring(mu, self.least_mu, self.may_adapt)
         centring.is_adaptive = False
         self.begin(starts.centred_state(self.barrier, values, self.shape, mu), centring)
 

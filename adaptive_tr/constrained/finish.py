@@ -22,7 +22,7 @@ _NEAR = 1e-3  # the mean error from which the certificate is worth its cost
 _FIRST_GUESS = 1e-5  # the distance at which the active set is first guessed, and
 _NEXT_GUESS = 0.01  # how much nearer for the next time
 _REACH = 0.1  # of the point's size, for Newton's first step
-_CHANGES, _WARM_CHANGES = 3, 10  # of the active set within a step
+_CHANGES, _COLD_CHANGES, _WARM_CHANGES = 3, 10, 30  # of the active set within a step
 _DRIFTED = 30.0  # multipliers, as a multiple of the objective's slope
 _WORTHWHILE = 3.0  # how much smaller others must be
 _IDLE_STEPS = 5  # without halving the error, after which rounding may be the cause
@@ -69,7 +69,8 @@ class Finish:
         sides[form.fixed | np.isinf(np.where(sides < 0, form.box.lower, form.box.upper))] = 0
         guess = Guess(w, values, rows, sides)
         newton = ActiveSetNewton(self.curvature, self.certificate, is_warm=bool(multipliers))
-        solution = self._after(newton.converge(guess, reach, _WARM_CHANGES))
+        changes = _WARM_CHANGES if multipliers else _COLD_CHANGES
+        solution = self._after(newton.converge(guess, reach, changes))
         # At a flat point, Newton's method sees no reason to move; the barrier method checks more.
         if not solution or (newton.needed_shift and not multipliers):
             return None
