@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import filterfalse
+from operator import is_
 from typing import Any, NamedTuple, NoReturn
 
 from pyomo.core import Block, Constraint, Objective, Suffix
@@ -170,3 +171,8 @@ def imported_suffixes(model: Any, descend_into: bool) -> list[Any]:
 def _flag(flag: Any) -> bool:
     """A method in `pyomo.environ`, a property in `pyomo.kernel`."""
     return bool(flag() if callable(flag) else flag)
+
+
+def are_same(these: Sequence[Any], those: Sequence[Any]) -> bool:
+    """By identity, since `==` on Pyomo's components builds an expression."""
+    return len(these) == len(those) and all(map(is_, these, those))

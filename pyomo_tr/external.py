@@ -46,7 +46,7 @@ class PyomoCall(Call):
 
 class ExternalCall(PyomoCall):
     def __init__(self, node: Any) -> None:
-        self.node, self.function = node, external_function(node)
+        self.function = external_function(node)
         self.places = indices(np.array(list(map(varies, node.args))))
         super().__init__(self.function.name, 1, list(filter(varies, node.args)))
         self.order: int | None = None

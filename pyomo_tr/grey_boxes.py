@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import is_
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from pyomo.core import Var
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, are_equal
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, are_equal, sum_by
 from adaptive_tr.linalg.sparse import Pattern
 from adaptive_tr.problem.statement import Original
 from pyomo_tr import data
+from pyomo_tr.components import are_same
 from pyomo_tr.external import UNDEFINED, PyomoCall
 
 _DENSE_UP_TO = 40_000  # entries of a matrix; beyond this, it keeps the pattern that it first shows
@@ -80,8 +80,8 @@ class GreyBox:
     def describes(self, block: Any) -> bool:
         if block is not self.block or block.get_external_model() is not self.simulator.model:
             return False
-        now, then = [*block.inputs.values(), *block.outputs.values()], self.inputs + self.outputs
-        return len(now) == len(then) and all(map(is_, now, then))
+        now = [*block.inputs.values(), *block.outputs.values()]
+        return are_same(now, self.inputs + self.outputs)
 
 
 def boxes_of(blocks: Sequence[Any]) -> list[GreyBox]:
@@ -174,7 +174,7 @@ class BoxCall(PyomoCall):
                 f"A derivative of {self.name} has an entry that it lacked at the start. Return the "
                 "same entries each time, zeros included."
             )
-        return np.bincount(slots, matrix.data[is_entry], known.size).astype(float)
+        return sum_by(slots, matrix.data[is_entry], known.size)
 
     def _matrix(self, order: int, at: Vector, weights: Vector) -> Any:
         """The Jacobian or the Hessian's lower triangle; None if the box has none."""

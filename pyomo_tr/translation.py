@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from itertools import accumulate, compress
-from operator import attrgetter, is_
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -16,17 +15,13 @@ from adaptive_tr.problem.statement import Functions, Names, Original, Problem, l
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape, vanishing
 from pyomo_tr import data
 from pyomo_tr.archive import Archive, edition
-from pyomo_tr.components import Parts, active_parts
+from pyomo_tr.components import Parts, active_parts, are_same
 from pyomo_tr.grey_boxes import GreyBox, WithBoxes, boxes_of
 from pyomo_tr.original import PyomoOriginal
 from pyomo_tr.suffixes import read_suffixes
 from pyomo_tr.wiring import hidden_rows, wire
 
 _MOST_KEPT, _MOST_KEPT_NODES = 3, 300_000  # besides the latest; a node takes some 200 bytes
-
-
-def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:
-    return len(these) == len(those) and all(map(is_, these, those))
 
 
 class Translator:
@@ -88,8 +83,8 @@ class Translation:
             and len(parts.boxes) == len(self.boxes)
             and all(map(GreyBox.describes, self.boxes, parts.boxes))
             and self._sense() == self.sense
-            and _same(parts.constraints, self.stated)
-            and _same(self._editable_expressions(), self.expressions)
+            and are_same(parts.constraints, self.stated)
+            and are_same(self._editable_expressions(), self.expressions)
             and all(variable.fixed for variable in self.fixed)
             and not any(variable.fixed for variable in self.variables)
         )
@@ -118,8 +113,8 @@ class Translation:
         current = self if self.describes(active_parts(self.model)) else translate(self.model)
         # `pyomo.kernel` and matrix constraints make their expressions anew each time.
         if current is not self and not (
-            _same(current.constraints, self.constraints)
-            and _same(current.variables + current.parameters, self.variables + self.parameters)
+            are_same(current.constraints, self.constraints)
+            and are_same(current.variables + current.parameters, self.variables + self.parameters)
             and current.reading.tape.equals(self.reading.tape)
         ):
             return False

@@ -6,13 +6,11 @@ import math
 from enum import Enum, auto
 from typing import cast
 
-import numpy as np
-
 from adaptive_tr.augmented.merit import Merit, MeritPoint
 from adaptive_tr.augmented.structured import with_penalty
 from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.formulation import Values
-from adaptive_tr.linalg.arrays import all_of, largest, norm
+from adaptive_tr.linalg.arrays import largest, norm
 from adaptive_tr.methods import Method
 from adaptive_tr.model import Trial
 from adaptive_tr.problem.box import Box
@@ -28,7 +26,6 @@ _MOST_STEPS = 1000  # in one subproblem, before the multipliers get their turn
 _PATIENCE = 100  # steps that improve neither the merit nor its slope
 _WORTH_ASKING = 100.0  # times the tolerance: errors from which the certificate is asked
 _STATIONARY = 1e-6  # the violation's slope, relative to its size
-_DRIFTING = 1e-6  # a violation, relative to a row's terms, that a runaway may have
 _DONE = Outcome(Status.OPTIMAL, "")  # ends the shared loop; `End` says why
 
 
@@ -75,9 +72,7 @@ class Inner:
 
     def report(self, point: Point, radius: float, trial: Trial | None = None) -> None:
         point = cast(MeritPoint, point)
-        slope = largest(self.box.free_gradient(point)) / (
-            self.form.weight * point.merit.weight or 1.0
-        )
+        slope = self.slope(point) / (self.form.weight * point.merit.weight or 1.0)
         step = (trial.step_norm, trial.ratio) if trial else (0.0, math.nan)
         self.steps += 1
         self.monitor.record(self.candidate(point), slope, radius, *step, self.phase)
@@ -113,9 +108,7 @@ class Inner:
         return largest(self.box.free_gradient(point))
 
     def is_stationary(self, point: MeritPoint) -> bool:
-        return largest(self.box.free_gradient(point)) <= math.sqrt(_STATIONARY) * norm(
-            point.multipliers
-        )
+        return self.slope(point) <= math.sqrt(_STATIONARY) * norm(point.multipliers)
 
     def _end(self, point: MeritPoint, slope: float, is_stuck: bool) -> End | None:
         near = _WORTH_ASKING * self.certificate.tol
@@ -134,7 +127,7 @@ class Inner:
         return End.TIRED if self.steps >= _MOST_STEPS else None
 
     def _restored(self, point: MeritPoint, is_stuck: bool) -> End | None:
-        is_least = largest(self.box.free_gradient(point)) <= _STATIONARY * norm(point.multipliers)
+        is_least = self.slope(point) <= _STATIONARY * norm(point.multipliers)
         if is_least or self.certificate.is_feasible(point.values.point):
             return End.SOLVED
         return End.STUCK if is_stuck else None
@@ -155,10 +148,9 @@ class Inner:
             cast(Candidate, self.monitor.best),
             point.values.point,
         )
-        violations, terms = abs(certificate.violations(far)), far.term_sizes[certificate.rows]
         self.runaway.steps_far_out = 0
-        if not all_of(violations <= _DRIFTING * np.maximum(1.0, terms)):
+        if not certificate.is_nearly_feasible(far):
             return End.STRAYED
         if best.infeasibility <= certificate.most_violation:
-            self.ending = outcome, Candidate(far, largest(violations))
+            self.ending = outcome, Candidate(far, largest(certificate.violations(far)))
         return End.RAN_OFF

@@ -10,7 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Vector, any_of, are_equal, finite, generic_vector, largest
+from adaptive_tr.linalg.arrays import (
+    Vector,
+    all_of,
+    any_of,
+    are_equal,
+    finite,
+    generic_vector,
+    largest,
+)
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.presolve import Presolve
 from adaptive_tr.problem.result import Outcome, Status
@@ -18,6 +26,7 @@ from adaptive_tr.settings.options import Options
 
 VANISHED = 1e-13  # a slope that is only the rounding of a start at zero
 _ROUNDING = 2e-15  # of a sum's terms: ten units in the last place
+_DRIFTING = 1e-6  # a violation, relative to a row's terms, that a runaway may have
 _LAST_DIGITS = 1e-12  # a relative change in x that is put down to rounding
 _PROBE = 1e-8  # a relative change in x over which a smooth function is linear, and a kink is not
 _PROBES = 3
@@ -91,6 +100,11 @@ class Certificate:
             else f"slope is {largest(self.box.free_gradient(point)):.1e}"
         )
         return Outcome(Status.OPTIMAL, f"Optimal solution found{qualifier}: the largest {figure}.")
+
+    def is_nearly_feasible(self, point: Point) -> bool:
+        """Whether a point far out still follows the constraints, given the size of their terms."""
+        terms = np.maximum(1.0, point.term_sizes[self.rows])
+        return all_of(np.abs(self.violations(point)) <= _DRIFTING * terms)
 
     def is_feasible(self, point: Point) -> bool:
         return not self.rows.size or largest(self.excesses(point)) <= 1

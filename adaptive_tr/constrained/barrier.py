@@ -83,7 +83,7 @@ class State:
 
     @cached_property
     def violation(self) -> float:
-        return float(one_norm(self.residual)) if self.values.has_values else math.inf
+        return one_norm(self.residual) if self.values.has_values else math.inf
 
     @cached_property
     def lagrangian_gradient(self) -> Vector:

@@ -16,7 +16,7 @@ from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.interior import InteriorPoint
 from adaptive_tr.constrained.restoration import restore
 from adaptive_tr.constrained.saddles import leave_flat_point, leave_saddle
-from adaptive_tr.linalg.arrays import all_of, any_of, largest
+from adaptive_tr.linalg.arrays import any_of, largest
 from adaptive_tr.model import Trial
 from adaptive_tr.problem.result import BarrierStep
 from adaptive_tr.radius import RadiusRule
@@ -37,7 +37,6 @@ _MOST_PROBES = 3  # of flat points
 _RAISED_MU, _LEAST_RAISED_MU = 1e3, 1e-6  # a factor, and a floor
 _RECENTRED_MU = 0.01  # times the optimality error
 _UNMOVED = 1e-6  # of a variable's unit
-_DRIFTING = 1e-6  # a violation, relative to a row's terms, that a runaway may have
 
 
 class Descent:
@@ -224,11 +223,9 @@ class Descent:
         point = self.interior.state.values.point
         if not (outcome := self.runaway.check(point, is_stuck)):
             return None
-        violations = np.abs(self.certificate.violations(point))
-        terms = np.maximum(1.0, point.term_sizes[self.certificate.rows])
         was_feasible = self.best.infeasibility <= self.certificate.most_violation
-        if was_feasible and all_of(violations <= _DRIFTING * terms):
-            return outcome, Candidate(point, largest(violations))
+        if was_feasible and self.certificate.is_nearly_feasible(point):
+            return outcome, Candidate(point, largest(self.certificate.violations(point)))
         # Running off says nothing about a model until it is known to be feasible.
         self.runaway.steps_far_out = 0
         if ending := self.retreat():

@@ -182,7 +182,7 @@ class Values:
 
     @property
     def total_violation(self) -> float:
-        return float(one_norm(self.constraints - self.nearest[self.form.n :]))
+        return one_norm(self.constraints - self.nearest[self.form.n :])
 
     def residual(self, w: Vector, multipliers: Vector) -> Vector:
         residual = self.constraints - w[self.form.n :]

@@ -12,7 +12,8 @@ _MOST_FACTORIZATIONS = 60
 
 _DAMPING = 1e-6  # times μ: a proximal term on the multipliers, which vanishes with the barrier
 _HELD_BACK, _HELD_BACK_STEPS = 0.5, 2  # the share of the violation that it may leave, and how often
-_CHAIN, _THIN = 0.1, 0.01
+_CHAIN = 0.1  # damping times rows squared, from which it can hide a chain's violation
+_THIN = 0.01  # the unmet share of the largest violation, below which it counts as spread
 _THWARTED, _THWARTED_STEPS = 0.999, 3
 _NEGLIGIBLE, _ROUNDING = 1e-9, 1e-14  # violations
 
