@@ -51,9 +51,11 @@ def solve(
                 (stack.enter_context(_output_file(options)), options.ipopt.file_print_level)
             )
         run = _Run(problem, options, logs, started)
+        if size > DENSE_LIMIT:
+            stack.enter_context(one_blas_thread())
         stack.callback(factorization_time.reset, factorization_time.set(watch := Stopwatch()))
         # Overflow and NaN at trial points are expected, and each is handled where it arises.
-        with np.errstate(all="ignore"), one_blas_thread(size > DENSE_LIMIT):
+        with np.errstate(all="ignore"):
             outcome, answer = run.confirmed()
             run.evaluator.counts.factorization_seconds = watch.seconds
             return run.result(outcome, answer)

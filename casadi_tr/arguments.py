@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Vector
+from adaptive_tr.linalg.arrays import Vector, filled
 from adaptive_tr.settings.values import nearest
 
 DEFAULTS = {
@@ -23,33 +23,47 @@ DEFAULTS = {
 }
 
 
-def read_batch(arguments: Mapping[str, Any], shapes: Mapping[str, Any]) -> list[dict[str, Vector]]:
-    """Flat arrays with the defaults filled in: one set for each block of columns that is given."""
-    for name in arguments.keys() - DEFAULTS.keys():
-        raise ValueError(f"Unknown argument {name!r}; did you mean {nearest(name, DEFAULTS)!r}?")
-    blocks = {name: _blocks(name, arguments.get(name), shape) for name, shape in shapes.items()}
-    if (count := max(map(len, blocks.values()))) == 1:
-        return [{name: given[0] for name, given in blocks.items()}]
-    for name in (name for name, given in blocks.items() if count % len(given)):
-        raise ValueError(
-            f"Argument {name} has columns for {len(blocks[name])} solves, but another for {count}."
-        )
-    return [{name: given[k % len(given)] for name, given in blocks.items()} for k in range(count)]
+class Arguments:
+    def __init__(self, shapes: Mapping[str, Any], sizes: Iterable[int]) -> None:
+        """Each argument's sparsity, and its number of nonzeros."""
+        self.shapes, self.sizes = shapes, dict(zip(shapes, sizes, strict=True))
+
+    def batch(self, given: Mapping[str, Any]) -> list[dict[str, Vector]]:
+        """Flat arrays with the defaults filled in: one set for each block of columns."""
+        for name in given.keys() - DEFAULTS.keys():
+            raise ValueError(
+                f"Unknown argument {name!r}; did you mean {nearest(name, DEFAULTS)!r}?"
+            )
+        blocks = {
+            name: _blocks(name, given.get(name), self.shapes[name], size)
+            for name, size in self.sizes.items()
+        }
+        if (count := max(map(len, blocks.values()))) == 1:
+            return [{name: each[0] for name, each in blocks.items()}]
+        for name in (name for name, each in blocks.items() if count % len(each)):
+            raise ValueError(
+                f"Argument {name} has columns for {len(blocks[name])} solves, "
+                f"but another for {count}."
+            )
+        return [{name: each[k % len(each)] for name, each in blocks.items()} for k in range(count)]
+
+    def single(self, given: Mapping[str, Any]) -> dict[str, Vector]:
+        inputs, *more = self.batch(given)
+        if more:
+            raise ValueError(
+                f"The arguments have columns for {len(more) + 1} solves; give one set."
+            )
+        return inputs
 
 
-def read_one(arguments: Mapping[str, Any], shapes: Mapping[str, Any]) -> dict[str, Vector]:
-    inputs, *more = read_batch(arguments, shapes)
-    if more:
-        raise ValueError(f"The arguments have columns for {len(more) + 1} solves; give one set.")
-    return inputs
-
-
-def _blocks(name: str, given: Any, shape: Any) -> list[Vector]:
-    size = shape.nnz()
+def _blocks(name: str, given: Any, shape: Any, size: int) -> list[Vector]:
     if given is None or type(given) in (int, float):
-        return [np.zeros(size) + (DEFAULTS[name] if given is None else given)]
-    if type(given) is ca.DM and given.is_column() and given.size1() == size == given.nnz():
-        return [np.fromiter(given.nonzeros(), float, size)]  # twice as fast as `full`
+        return [filled(size, float(DEFAULTS[name] if given is None else given))]
+    if type(given) is np.ndarray and given.shape == (size,) and given.dtype.kind == "f":
+        return [given.astype(float)]
+    is_column = type(given) is ca.DM and given.size2() == 1 and given.size1() == size
+    if is_column and len(entries := given.nonzeros()) == size:
+        return [np.fromiter(entries, float, size)]  # twice as fast as `full`
     array = _array(name, getattr(given, "cat", given))
     if array.shape == (size,):
         return [array]

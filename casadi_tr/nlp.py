@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from itertools import accumulate
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Vector, any_of, indices
+from adaptive_tr.linalg.arrays import Vector, any_of, indices, is_finite
 from adaptive_tr.problem.statement import Names, Original, Problem, listing
-from casadi_tr.arguments import DEFAULTS
+from casadi_tr.arguments import DEFAULTS, Arguments
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_expressions
 from casadi_tr.derivatives.compiled import Buffered
 from casadi_tr.derivatives.given import Given
@@ -39,32 +38,26 @@ class Nlp:
             x, p = self.oracle.sx_in()
             f, g = self.oracle(x, p)
         self.x_shape, self.p_shape, self.g_shape = x.sparsity(), p.sparsity(), g.sparsity()
-        self.input_shapes = dict(zip(DEFAULTS, map(self._shape, "xpxxggxg"), strict=True))
-        self.output_shapes = dict(zip(OUTPUTS, map(self._shape, "xfgxgp"), strict=True))
-        is_flat = all(
-            shape.is_column() and shape.is_dense() for shape in self.output_shapes.values()
-        )
+        shapes = {"x": self.x_shape, "p": self.p_shape, "g": self.g_shape, "f": _SCALAR}
+        self.input_shapes = dict(zip(DEFAULTS, map(shapes.__getitem__, "xpxxggxg"), strict=True))
+        self.output_shapes = dict(zip(OUTPUTS, map(shapes.__getitem__, "xfgxgp"), strict=True))
+        sizes = {key: shapes[key].nnz() for key in "xpg"}
+        self.arguments = Arguments(self.input_shapes, map(sizes.__getitem__, "xpxxggxg"))
+        is_flat = all(shapes[key].shape == (size, 1) for key, size in sizes.items())
         flat = (x, p, f, g) if is_flat else _symbol_columns(self.oracle, x, p, f, g)
         self.columns = (*flat, given, self.oracle if is_flat else None, jit)
-        self._ends = list(accumulate((s.nnz() for s in self.output_shapes.values()), initial=0))
         self._is_flat = is_flat
         if given and not given.is_empty:
-            given.check(self.x_shape.nnz(), self.p_shape.nnz(), self.g_shape.nnz())
+            given.check(*sizes.values())
         self.scales: tuple[float, Vector | None, Vector | None] = np.nan, None, None
         self.names = Names()
         self._idle: list[ModelFunctions] = []
 
-    def _shape(self, letter: str) -> Any:
-        return {"x": self.x_shape, "p": self.p_shape, "g": self.g_shape, "f": _SCALAR}[letter]
-
     def matrices(self, outputs: Mapping[str, Vector]) -> dict[str, Any]:
-        """Converted together, since the cost is by the call."""
-        parts = ca.vertsplit(
-            ca.vec(np.concatenate([outputs[name] for name in OUTPUTS])), self._ends
-        )
-        if not self._is_flat:
-            parts = list(map(ca.DM, self.output_shapes.values(), parts))
-        return dict(zip(OUTPUTS, parts, strict=True))
+        columns = {name: _column(outputs[name]) for name in OUTPUTS}
+        if self._is_flat:
+            return columns
+        return {name: ca.DM(self.output_shapes[name], part) for name, part in columns.items()}
 
     @contextmanager
     def functions(self) -> Iterator[ModelFunctions]:
@@ -81,14 +74,14 @@ class Nlp:
 
     def problem(self, functions: ModelFunctions, inputs: Mapping[str, Vector]) -> Problem:
         parameters = functions.parameters = inputs["p"]
-        if (bad := indices(np.isnan(parameters))).size:
+        if not is_finite(parameters) and (bad := indices(np.isnan(parameters))).size:
             raise ValueError(
                 f"A parameter is NaN: {listing(bad, self.names.parameter)}. Give it a value."
             )
-        lower, upper, low, high = (
-            without_huge(inputs[name]) for name in ("lbx", "ubx", "lbg", "ubg")
-        )
-        problem = Problem(functions, inputs["x0"], lower, upper, low, high, self.names)
+        ends = without_huge(np.concatenate([inputs[name] for name in ("lbx", "ubx", "lbg", "ubg")]))
+        n, m = inputs["x0"].size, inputs["lbg"].size
+        bounds = ends[:n], ends[n : 2 * n], ends[2 * n : 2 * n + m], ends[2 * n + m :]
+        problem = Problem(functions, inputs["x0"], *bounds, self.names)
         problem.objective_scale, problem.variable_scales, problem.constraint_scales = self.scales
         problem.original = _Oracle(self.oracle, functions.workspace, parameters)
         if any_of(inputs["lam_g0"]) or any_of(inputs["lam_x0"]):
@@ -106,6 +99,13 @@ class _Oracle(Original):
 
     def values(self, x: Vector) -> Vector:
         return np.concatenate(self.oracle(x, self.parameters))
+
+
+def _column(values: Vector) -> Any:
+    """Three times as fast as `DM`, which first tries each of its other constructors."""
+    if values.size > 1:
+        return ca.DM.unary(ca.OP_ASSIGN, values.tolist())
+    return ca.DM(values.item()) if values.size else ca.DM(0, 1)
 
 
 def matrix(shape: Any, values: Vector) -> Any:

@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 
 from casadi_tr import opti_problem
-from casadi_tr.arguments import read_one
 from casadi_tr.runner import Runner
 from casadi_tr.settings import read_settings
 from casadi_tr.solver import Solver
@@ -91,9 +90,9 @@ def _solve(opti: Any, state: OptiState) -> None:
         callback(iteration)
 
     outputs, state.result = runner(
-        read_one(arguments, runner.nlp.input_shapes), observe if callback else None
+        runner.nlp.arguments.single(arguments), observe if callback else None
     )
-    store(runner.matrices(outputs))
+    store(runner.nlp.matrices(outputs))
 
 
 def to_function(opti: Any, state: OptiState, name: str, *arguments: Any) -> Any:

@@ -68,9 +68,6 @@ class Runner:
             raise RuntimeError(f"nlpsol process failed: {result.outcome.message}")
         return outputs, result
 
-    def matrices(self, outputs: Mapping[str, Vector]) -> dict[str, Any]:
-        return self.nlp.matrices(outputs)
-
     def _options(self, observer: Observer | None) -> Options:
         options = self.settings.options
         if observer is None and self.settings.iteration_callback is None:
@@ -78,7 +75,7 @@ class Runner:
 
         def callback(iterate: Iterate) -> bool:
             sense, count = np.sign(options.ipopt.obj_scaling_factor), self.nlp.p_shape.nnz()
-            outputs = self.matrices(_outputs(iterate, iterate.objective, sense, count))
+            outputs = self.nlp.matrices(_outputs(iterate, iterate.objective, sense, count))
             if observer:
                 observer(iterate.iteration, outputs)
             stop = self._notify(iterate.iteration, outputs)
@@ -107,14 +104,7 @@ class Runner:
 def _outputs(
     point: Result | Iterate, objective: float, sense: float, parameters: int
 ) -> dict[str, Vector]:
-    values = (
-        point.x,
-        np.array([objective]),
-        point.constraints,
-        *(
-            part if sense > 0 else 0.0 - part
-            for part in (point.bound_multipliers, point.multipliers)
-        ),
-        np.zeros(parameters),
-    )
+    pulls = point.bound_multipliers, point.multipliers
+    lam_x, lam_g = pulls if sense > 0 else (0.0 - pulls[0], 0.0 - pulls[1])
+    values = point.x, np.array([objective]), point.constraints, lam_x, lam_g, np.zeros(parameters)
     return dict(zip(OUTPUTS, values, strict=True))

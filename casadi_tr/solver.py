@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from typing import Any, NoReturn
 
 import casadi as ca
+import numpy as np
 
-from casadi_tr.arguments import DEFAULTS, read_batch
+from casadi_tr.arguments import DEFAULTS
 from casadi_tr.casadi_internals import LazyFunction
 from casadi_tr.derivatives import GRAPH_LOCK
 from casadi_tr.nlp import OUTPUTS, Nlp
@@ -16,6 +17,8 @@ from casadi_tr.runner import Runner
 from casadi_tr.settings import read_settings
 from casadi_tr.stats import as_runtime_error, stats_of
 from casadi_tr.switch import is_ours
+
+_NUMERIC = {ca.DM, np.ndarray, float, int, list}
 
 # The functions of CasADi's Ipopt interface: their inputs beside x and p, and their outputs.
 _WEIGHTS = ["lam:f", "lam:g"]
@@ -51,8 +54,8 @@ class Solver(LazyFunction):
 
     def __call__(self, *ordered: Any, **named: Any) -> Any:
         """Numeric calls skip CasADi, which would turn every exception into a RuntimeError."""
-        arguments = dict(zip(DEFAULTS, ordered, strict=False)) | named
-        is_symbolic = any(
+        arguments = dict(zip(DEFAULTS, ordered, strict=False)) | named if ordered else named
+        is_symbolic = not _NUMERIC.issuperset(map(type, arguments.values())) and any(
             isinstance(getattr(value, "cat", value), (ca.MX, ca.SX)) for value in arguments.values()
         )
         if is_symbolic or (ordered and (named or len(ordered) != len(DEFAULTS))):
@@ -60,8 +63,8 @@ class Solver(LazyFunction):
         runner = self.runner
         runner.last = None  # even bad arguments must not leave the stats of an earlier solve
         with as_runtime_error(self._plugin):
-            batch = read_batch(arguments, runner.nlp.input_shapes)
-            outputs, *more = (runner.matrices(runner(inputs)[0]) for inputs in batch)
+            batch = runner.nlp.arguments.batch(arguments)
+            outputs, *more = [runner.nlp.matrices(runner(inputs)[0]) for inputs in batch]
         if more:
             outputs = {key: ca.hcat([each[key] for each in (outputs, *more)]) for key in OUTPUTS}
         return tuple(outputs.values()) if ordered else outputs

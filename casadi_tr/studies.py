@@ -14,7 +14,6 @@ from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.statement import Problem
 from adaptive_tr.studies import comparison, many
 from adaptive_tr.studies.case import Case
-from casadi_tr.arguments import read_one
 from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_expressions
 from casadi_tr.nlp import Nlp
 
@@ -24,7 +23,7 @@ class CasadiCase(Case):
 
     def __init__(self, nlp: Any, arguments: Mapping[str, Any] | None = None) -> None:
         self.nlp = Nlp(nlp)
-        self.inputs = read_one(arguments or {}, self.nlp.input_shapes)
+        self.inputs = self.nlp.arguments.single(arguments or {})
 
     @classmethod
     def of(cls, problem: Any) -> CasadiCase:
@@ -44,7 +43,7 @@ class CasadiCase(Case):
         yield self.nlp.problem(self.functions, self.inputs | (scenario or {}))
 
     def encode(self, scenario: Mapping[Any, Any]) -> Any:
-        inputs = read_one(scenario, self.nlp.input_shapes)
+        inputs = self.nlp.arguments.single(scenario)
         return {name: inputs[name] for name in scenario}
 
     def values(self, x: Vector) -> Any:

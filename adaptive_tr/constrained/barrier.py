@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.linalg.arrays import (
     EPSILON,
     Vector,
+    filled,
     indices,
     lowest,
     norm,
@@ -31,20 +31,21 @@ class Barrier:
 
     def __init__(self, form: Formulation, row_slack: Vector) -> None:
         """Inequalities widen by `row_slack`, which gives them an interior."""
-        widening = np.where(form.fixed, 0.0, np.concatenate([np.zeros(form.n), row_slack]))
-        self.box = Box(form.box.lower - widening, form.box.upper + widening)
-        has_lower, has_upper = (
-            np.isfinite(side) & ~form.fixed for side in (self.box.lower, self.box.upper)
-        )
-        self.index = np.concatenate([lowers := indices(has_lower), indices(has_upper)])
-        self.signs = np.ones(self.index.size)
+        lower, upper, self.size = form.box.lower.copy(), form.box.upper.copy(), form.fixed.size
+        widening = np.where(form.fixed[form.n :], 0.0, row_slack)
+        lower[form.n :] -= widening
+        upper[form.n :] += widening
+        self.box = Box(lower, upper)
+        has_lower, has_upper = np.isfinite(lower) > form.fixed, np.isfinite(upper) > form.fixed
+        lowers, uppers = indices(has_lower), indices(has_upper)
+        self.index = np.concatenate([lowers, uppers])
+        self.signs = filled(self.index.size, 1.0)
         self.signs[lowers.size :] = -1.0
         self.outward = -self.signs
-        self.bounds = np.concatenate([self.box.lower[has_lower], self.box.upper[has_upper]])
+        self.bounds = np.concatenate([lower[lowers], upper[uppers]])
         self.drift = _DRIFT * (has_lower != has_upper)[self.index]
-        self.size = form.fixed.size
         self.drift_force = self.force(self.drift)
-        self.least_gaps = np.maximum(np.spacing(np.abs(self.bounds)), 1e-150)
+        self.least_gaps = np.maximum(np.spacing(abs(self.bounds)), 1e-150)
 
     def gaps(self, w: Vector) -> Vector:
         return np.maximum(self.signs * (w[self.index] - self.bounds), self.least_gaps)
@@ -53,37 +54,35 @@ class Barrier:
         """A multiplier for each side, as one signed multiplier for each variable."""
         return sum_by(self.index, self.outward * sides, self.size)
 
-    def gap_changes(self, step: Vector) -> Vector:
-        return self.signs * step[self.index]
 
-
-def longest_share(positive: Vector, change: Vector, fraction: float) -> float:
-    """The largest α ≤ 1 that keeps positive + α·change at (1 − fraction)·positive or above."""
-    worst = lowest(change / positive)
-    return min(1.0, fraction / -worst) if worst < 0 else 1.0
-
-
-@dataclass(eq=False)
 class State:
     """It never changes, so each derived quantity is computed once."""
 
-    barrier: Barrier
-    w: Vector
-    values: Values
-    multipliers: Vector
-    sides: Vector
+    def __init__(
+        self,
+        barrier: Barrier,
+        w: Vector,
+        values: Values,
+        multipliers: Vector,
+        sides: Vector,
+        twin: State | None = None,
+    ) -> None:
+        """A `twin` has the same w and the same residual."""
+        self.barrier, self.w, self.values = barrier, w, values
+        self.multipliers, self.sides = multipliers, sides
+        self.gaps: Vector = twin.gaps if twin else barrier.gaps(w)
+        self.residual: Vector = twin.residual if twin else values.residual(w, multipliers)
+        if twin:
+            self.violation: float = twin.violation
+            self._barrier_value: float = twin._barrier_value
+        else:
+            self.violation = one_norm(self.residual) if values.has_values else math.inf
+            self._barrier_value = float(
+                barrier.drift.dot(self.gaps) - np.add.reduce(np.log(self.gaps))
+            )
 
-    @cached_property
-    def gaps(self) -> Vector:
-        return self.barrier.gaps(self.w)
-
-    @cached_property
-    def residual(self) -> Vector:
-        return self.values.residual(self.w, self.multipliers)
-
-    @cached_property
-    def violation(self) -> float:
-        return one_norm(self.residual) if self.values.has_values else math.inf
+    def with_duals(self, multipliers: Vector, sides: Vector) -> State:
+        return State(self.barrier, self.w, self.values, multipliers, sides, self)
 
     @cached_property
     def lagrangian_gradient(self) -> Vector:
@@ -106,7 +105,7 @@ class State:
         dual = norm(self.imbalance) / math.sqrt(max(form.freedom, 1))
         return dual + norm(self.residual) / math.sqrt(max(form.m, 1)) + self.mean_product
 
-    @cached_property
+    @property
     def stiffness(self) -> Vector:
         return self.sides / self.gaps
 
@@ -130,14 +129,10 @@ class State:
         """−1 for a variable that seems to end on its lower bound, +1 for the upper, else 0."""
         stiffness, barrier = self.stiffness, self.barrier
         active = indices(stiffness > stiff)
-        active = active[np.argsort(stiffness[active])]  # where both seem so, the stiffer wins
+        active = active[stiffness[active].argsort()]  # where both seem so, the stiffer wins
         sides = np.zeros(barrier.size)
-        sides[barrier.index[active]] = -barrier.signs[active]
+        sides[barrier.index[active]] = barrier.outward[active]
         return sides
-
-    @cached_property
-    def _barrier_value(self) -> float:
-        return float(self.barrier.drift.dot(self.gaps) - np.add.reduce(np.log(self.gaps)))
 
     @cached_property
     def _infeasibility(self) -> float:

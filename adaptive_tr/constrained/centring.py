@@ -78,12 +78,12 @@ class Centring:
         if not self.is_adaptive:
             return iter([directions.completed(first, self.mu)])
         predictor, mean = directions.completed(first, 0.0, 1.0), directions.state.mean_product
-        products = directions.products(predictor, predictor.share, predictor.side_share)
+        products = directions.products_after(predictor, predictor.share, predictor.side_share)
         self.mu = self._admissible(mean * min(1.0, one_norm(products) / products.size / mean) ** 3)
         return self._corrected(directions, predictor)
 
     def _corrected(self, directions: Directions, predictor: Direction) -> Iterator[Direction]:
-        overshoot, plain = predictor.gap_step * predictor.side_step, None
+        overshoot, plain = directions.products * predictor.gap_growth * predictor.side_growth, None
         best = directions.towards(self.mu - overshoot, self.mu)
         if best.reach < _LONG_ENOUGH:
             plain = directions.towards(self.mu, self.mu)
@@ -100,7 +100,8 @@ class Centring:
         shares = direction.share, direction.side_share
         if min(shares) > _LONG_ENOUGH:
             return direction
-        products = directions.products(direction, *(min(1.0, 1.5 * s + 0.1) for s in shares))
+        longer = min(1.0, 1.5 * shares[0] + 0.1), min(1.0, 1.5 * shares[1] + 0.1)
+        products = directions.products_after(direction, *longer)
         most = _OUTLIER * self.mu
         pull = np.maximum(clip(products, self.mu / _OUTLIER, most) - products, -most)
         better = directions.towards(direction.targets + pull, self.mu)

@@ -86,13 +86,16 @@ class Finish:
             ending = self._granted(state.values, np.zeros(form.m))
             return ending and Solution(ending, is_minimum=True)
         is_stuck = is_stuck or (self.idle > 0 and self.idle % _IDLE_STEPS == 0)
-        if state.error > _NEAR and not is_stuck:
+        if (state.error > _NEAR or state.mean_product > _FIRST_GUESS) and not is_stuck:
             return None
+        is_due = (distance := state.distance(0.0)) <= self.next_guess
+        if is_due and (solution := self._on_active_set(state, distance)):
+            return solution
         candidate = form.candidate(state.values, state.multipliers)
         errors = self.certificate.errors(candidate.point, candidate.multipliers)
         if errors.allowed_gap > 0:
             interior.centring.least_mu = _GAP_SHARE * form.weight * errors.allowed_gap
-        if solution := self._on_active_set(state, errors.worst <= 1):
+        if errors.worst <= 1 and not is_due and (solution := self._on_active_set(state, distance)):
             return solution
         may_round = (
             is_stuck
@@ -103,10 +106,8 @@ class Finish:
         ending = self._tidied(state, not errors.worst <= 1)
         return ending and Solution(ending, is_minimum=interior.centring.is_convex)
 
-    def _on_active_set(self, state: State, is_last: bool) -> Solution | None:
-        if not (is_last or state.distance(0.0) <= self.next_guess):
-            return None
-        self.next_guess = _NEXT_GUESS * state.distance(0.0) or -1.0
+    def _on_active_set(self, state: State, distance: float) -> Solution | None:
+        self.next_guess = _NEXT_GUESS * distance or -1.0
         reach = _REACH * max(1.0, largest(state.w[: self.form.n]))
         guess = Guess(state.w, state.values, self._modest(state), state.active_sides())
         newton = ActiveSetNewton(self.curvature, self.certificate)

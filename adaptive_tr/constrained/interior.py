@@ -56,7 +56,8 @@ class InteriorPoint:
         system = Kkt(form, hessian, state.values.jacobian, state.curvature, form.fixed)
         system.accuracy = _ACCURATE_ENOUGH
         directions = Directions(state, system, centring.fraction(state))
-        sides = directions.dual_side(centring.target, centring.target), directions.primal_side
+        target = centring.target
+        sides = directions.dual_side(target, target), directions.primal_side
         first = self.regularisation.solve(system, centring.mu, *sides, form.elasticity)
         if first and not self.search.is_untested and self._bend(directions, first):
             first = system.solve(*sides)
@@ -81,15 +82,14 @@ class InteriorPoint:
 
     def take(self, move: Move, system: Kkt) -> None:
         old, new, direction = self.state, move.state, move.direction
-        sides, multipliers = old.sides + direction.side_share * direction.side_step, new.multipliers
+        sides = old.sides + (direction.side_share * direction.side_growth) * old.sides
+        multipliers = new.multipliers
         if self.centring.is_convex:
-            multipliers = self._best_multipliers(
-                move, State(old.barrier, new.w, new.values, old.multipliers, sides)
-            )
+            multipliers = self._best_multipliers(move, new.with_duals(old.multipliers, sides))
         else:
-            sides = np.maximum(sides, self.centring.mu / (_OFF_CENTRE * new.gaps))
+            sides = np.maximum(sides, self.centring.mu / _OFF_CENTRE / new.gaps)
         self.curvature.update(old.values, new.values, multipliers)
-        self.state = State(old.barrier, new.w, new.values, multipliers, sides)
+        self.state = new.with_duals(multipliers, sides)
         self.short_steps = self.short_steps + 1 if move.share < _SHORT else 0
         self.shift, self.shares = system.shift, (move.share, move.direction.side_share)
 

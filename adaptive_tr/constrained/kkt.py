@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from adaptive_tr.constrained.formulation import Formulation
-from adaptive_tr.linalg.arrays import Mask, Vector, indices, largest
+from adaptive_tr.linalg.arrays import Mask, Vector, any_of, indices, largest
 from adaptive_tr.linalg.factorization import SymmetricPattern
-from adaptive_tr.linalg.matrices import SparseMatrix
+from adaptive_tr.linalg.matrices import LinearMap, SparseMatrix
 from adaptive_tr.linalg.sparse import Sparse
 
 _ACCURATE = 1e-12
@@ -62,14 +62,13 @@ class _Frame:
         self.hessian, self.pattern = hessian, _pattern(form, hessian)
         n, first, pattern = form.n, hessian.shape[0], self.pattern
         self.border = np.zeros(first - n)
-        is_out = np.concatenate([held[:n], self.border > 0, absorbed])
+        is_out = np.concatenate([held[:n], np.zeros(first - n, bool), absorbed])
         self.out, self.absorbed = indices(is_out), indices(absorbed)
-        self.soft = indices(~(held[n:] | absorbed))
-        self.soft_slacks, self.soft_rows = n + self.soft, first + self.soft
-        self.cleared = indices(is_out[pattern.rows] | is_out[pattern.cols])
-        self.out_slots, self.out_signs = pattern.diagonal_slots[self.out], 2.0 * (self.out < n) - 1
-        self.primal, self.dual = pattern.diagonal_slots[:n], pattern.diagonal_slots[first:]
-        self.soft_slots = self.dual[self.soft]
+        self.is_soft = ~(held[n:] | absorbed)
+        self.has_soft = any_of(self.is_soft)
+        if self.out.size:
+            self.cleared = indices(is_out[pattern.rows] | is_out[pattern.cols])
+            self.out_signs = np.where(self.out < n, 1.0, -1.0)
 
 
 class Kkt:
@@ -81,25 +80,29 @@ class Kkt:
         diagonal: Vector,
         held: Mask,
     ) -> None:
-        self.n, self.first, self.evaluator = form.n, hessian.pattern.shape[0], form.evaluator
-        self.hessian, self.jacobian, self.diagonal, self.m = hessian, jacobian, diagonal, form.m
+        self.n = n = form.n
+        self.first, self.evaluator, self.m = hessian.pattern.shape[0], form.evaluator, form.m
+        self.hessian, self.jacobian, self.diagonal = hessian, jacobian, diagonal
         # A free slack with no barrier absorbs its row, which then has a zero multiplier.
-        absorbed = (diagonal[form.n :] == 0) > held[form.n :]
+        absorbed = (diagonal[n:] == 0.0) > held[n:]
         key, frame = (held.tobytes(), absorbed.tobytes()), form.layout.get("frame")
         if not (frame and frame[0] == key and frame[1].hessian is hessian.pattern):
             frame = form.layout["frame"] = key, _Frame(form, hessian.pattern, held, absorbed)
         self.frame = frame = frame[1]
-        self.pattern, self.floors = frame.pattern, Floors.of(frame.pattern)
-        self.values = values = frame.pattern.assemble(
-            np.concatenate([hessian.values, jacobian.values])
-        )
-        values[frame.primal] += diagonal[: form.n]
-        if frame.soft.size:
-            self.softness = 1 / diagonal[frame.soft_slacks]
-            self.is_loose = self.softness > 1
-            values[frame.soft_slots] = -self.softness
+        self.pattern = pattern = frame.pattern
+        self.floors = Floors.of(pattern)
+        self.values = pattern.assemble(np.concatenate([hessian.values, jacobian.values]))
+        self._diagonal = own = self.values[pattern.diagonal_slots]
+        own[:n] += diagonal[:n]
+        self.softness, self._by_row = None, absorbed
+        if frame.has_soft:
+            self.softness = np.where(frame.is_soft, np.reciprocal(diagonal[n:]), 0.0)
+            own[self.first :], self._by_row = -self.softness, self.softness > 1.0
+            if frame.absorbed.size:
+                self._by_row |= absorbed
+        self._is_any_by_row = any_of(self._by_row)
         if frame.out.size:
-            values[frame.cleared], values[frame.out_slots] = 0.0, frame.out_signs
+            self.values[frame.cleared], own[frame.out] = 0.0, frame.out_signs
         self.shift = self.damping = 0.0
         self.accuracy = _ACCURATE  # the relative residual at which refinement ends
 
@@ -114,42 +117,37 @@ class Kkt:
     def factor(self, shift: float, damping: float) -> int | None:
         """How many negative eigenvalues too many there are; None if the matrix is singular."""
         self.evaluator.check_time()
-        pattern, frame, self.shift, self.damping = self.pattern, self.frame, shift, damping
-        values = self.values.copy()
-        if shift:
-            values[frame.primal] += shift
-        values[frame.dual] -= damping
-        self.matrix, self.factored = SparseMatrix(pattern, values), values.copy()
-        if self.floors.primal:
-            self.factored[frame.primal] += self.floors.primal
-        self.factored[frame.dual] -= self.floors.dual
-        self.is_trusted = False
-        if (negatives := pattern.factor(self.factored)) is None:
+        pattern, n, first, floors = self.pattern, self.n, self.first, self.floors
+        self.shift, self.damping, self.is_trusted = shift, damping, False
+        added, self._floors = np.zeros(first + self.m), np.zeros(first + self.m)
+        if shift or floors.primal:
+            added[:n], self._floors[:n] = shift + floors.primal, floors.primal
+        added[first:], self._floors[first:] = -damping - floors.dual, -floors.dual
+        self.values[pattern.diagonal_slots] = self._diagonal + added
+        self._product: LinearMap | None = None
+        if (negatives := pattern.factor(self.values)) is None:
             return None
         return negatives - self.m - self.hessian.border_negatives
 
     def solve(self, dual: Vector, primal: Vector) -> Step:
         """Sets `error`, the relative residual, and `leftover`, the residual itself."""
-        n, frame = self.n, self.frame
-        side = np.concatenate([dual[:n], frame.border, primal])
-        if frame.soft.size:
-            side[frame.soft_rows] += (on_slacks := self.softness * dual[frame.soft_slacks])
-        side[frame.out] = 0.0
-        answer, step = self._refined(side), np.zeros(dual.size)
-        step[:n], dy = answer[:n], answer[self.first :]
-        if not (frame.soft.size or frame.absorbed.size):
-            return step, dy
+        n, frame, softness = self.n, self.frame, self.softness
+        on_rows = primal if softness is None else primal + (on_slacks := softness * dual[n:])
+        side = np.concatenate([dual[:n], frame.border, on_rows])
+        if frame.out.size:
+            side[frame.out] = 0.0
+        answer = self.pattern.solve(self.values, side)
+        if not self.is_trusted:
+            answer = self._refined(side, answer)
+        dx, dy = answer[:n], answer[self.first :]
+        slacks = np.zeros(self.m) if softness is None else on_slacks + softness * dy
         if frame.absorbed.size:
             dy = dy.copy()
             dy[frame.absorbed] = -dual[n + frame.absorbed]
         # Either of two equations gives a slack's step; each is accurate where the other is not.
-        by_row = self.jacobian.dot(answer[:n]) - self.damping * dy - primal
-        if frame.absorbed.size:
-            step[n + frame.absorbed] = by_row[frame.absorbed]
-        if frame.soft.size:
-            by_force = on_slacks + self.softness * dy[frame.soft]
-            step[frame.soft_slacks] = np.where(self.is_loose, by_row[frame.soft], by_force)
-        return step, dy
+        if self._is_any_by_row:
+            np.putmask(slacks, self._by_row, self.jacobian.dot(dx) - self.damping * dy - primal)
+        return np.concatenate([dx, slacks]), dy
 
     def tangent(self, pull: Vector) -> Step:
         """The step along the constraints that a force on x causes."""
@@ -158,25 +156,21 @@ class Kkt:
 
     def instability(self) -> float:
         """The last solve's relative error, as far as the floors do not explain it."""
-        side, answer = self._first_solve
-        residual = side - SparseMatrix(self.pattern, self.factored).dot(answer)
-        return largest(residual) / (largest(side) or 1.0)
+        unexplained, size = self._first_solve
+        return largest(unexplained) / (size or 1.0)
 
-    def _refined(self, side: Vector) -> Vector:
-        answer = self.pattern.solve(self.factored, side)
-        if self.is_trusted:
-            return answer
-        self._first_solve, residual = (side, answer), side - self.matrix.dot(answer)
-        error, size = largest(residual), largest(side)
-        self.is_trusted = error < self.accuracy * size  # then later solves go unchecked
-        for _ in range(_REFINEMENTS):
-            if not error > self.accuracy * size:
-                break
-            better = answer + self.pattern.solve(self.factored, residual)
-            left, before = side - self.matrix.dot(better), error
+    def _refined(self, side: Vector, answer: Vector) -> Vector:
+        product = self._product = self._product or self.pattern.multiplier(self.values)
+        unexplained, size = side - product(answer), largest(side)
+        self._first_solve, residual = (unexplained, size), unexplained + self._floors * answer
+        error, allowed = largest(residual), self.accuracy * size
+        self.is_trusted = error < allowed  # then later solves go unchecked
+        for _ in range(_REFINEMENTS if error > allowed else 0):
+            better = answer + self.pattern.solve(self.values, residual)
+            left, before = side - product(better) + self._floors * better, error
             if (after := largest(left)) < error:
                 answer, residual, error = better, left, after
-            if not error < before / 2:
+            if not allowed < error < before / 2:
                 break
         self.error, self.leftover = error / (size or 1.0), residual
         return answer

@@ -66,17 +66,15 @@ class Search:
     ) -> tuple[Move, Trial] | None:
         self.directions, self.state, self.mu = directions, directions.state, mu
         for direction in options:
-            model = _Reach(direction.share * direction.length)
+            self.length = length = direction.length
+            model = _Reach(direction.share * length)
             # Until a step is rejected, nothing is known against Newton's.
             if self.is_untested:
                 self.radius = max(self.radius, checked_radius(self.rule.start(model)))
             self.slope = self._slope(direction)
             for rejections in range(_MOST_REJECTIONS):
-                move = Move.along(
-                    self.state,
-                    direction,
-                    min(direction.share, self.radius / (direction.length or 1e-300)),
-                )
+                share = min(direction.share, self.radius / (length or 1e-300))
+                move = Move.along(self.state, direction, share)
                 accepted = self._accepted(move) if rejections else self._accepted_or_corrected(move)
                 if not accepted and direction.has_corrector:
                     break
@@ -139,7 +137,7 @@ class Search:
     def _slope(self, direction: Direction) -> float:
         """Of the barrier objective, along the whole step."""
         old, form = self.state, self.state.values.form
-        barrier = self.mu * (old.barrier.drift - 1 / old.gaps).dot(direction.gap_step)
+        barrier = self.mu * (old.barrier.drift * old.gaps - 1.0).dot(direction.gap_growth)
         if form.elasticity:
             return float(barrier + form.elasticity * old.multipliers.dot(direction.multiplier_step))
         return float(barrier + old.values.gradient.dot(direction.step[: form.n]))
@@ -153,21 +151,18 @@ class Search:
     def _as_trial(self, tried: Move, accepted: Move | None) -> Trial:
         """For the radius rule. The ratio is the better of the objective's and the violation's."""
         old, new, share = self.state, (accepted or tried).state, tried.share
-        decreases = [
-            (
-                old.objective(self.mu) - new.objective(self.mu),
-                -share * (1 - share / 2) * self.slope,
-            ),
+        by_objective = -share * (1 - share / 2) * self.slope
+        actual, predicted, is_measured = 1.0, 1.0, False
+        for gain, promise in (
+            (old.objective(self.mu) - new.objective(self.mu), by_objective),
             (old.violation - new.violation, share * old.violation),
-        ]
-        actual, predicted = max(
-            (pair for pair in decreases if pair[1] > 0 and not math.isnan(pair[0])),
-            key=lambda pair: pair[0] / pair[1],
-            default=(1.0, 1.0),
-        )
+        ):
+            is_telling = promise > 0 and not math.isnan(gain)
+            if is_telling and (not is_measured or gain / promise > actual / predicted):
+                actual, predicted, is_measured = gain, promise, True
         ratio = (
             max(actual / predicted, _POOR) if accepted else min(max(actual / predicted, -1.0), 0.0)
         )
-        length = share * tried.direction.length or self.radius
+        length = share * self.length or self.radius
         points = old.values.point, new.values.point
         return Trial(*points, self.radius, length, predicted, actual, ratio, bool(accepted))

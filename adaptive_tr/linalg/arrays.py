@@ -19,6 +19,7 @@ Index = NDArray[Any]
 Mask = NDArray[Any]
 
 EPSILON = float(np.finfo(float).eps)
+_BOOL = np.dtype(bool)
 
 
 def norm(vector: Vector) -> float:
@@ -50,11 +51,15 @@ def finite(values: Vector) -> Vector:
 
 
 def any_of(mask: Mask) -> bool:
-    return mask.nonzero()[0].size > 0
+    return 1 in mask.tobytes() if mask.dtype is _BOOL else mask.nonzero()[0].size > 0
 
 
 def all_of(mask: Mask) -> bool:
-    return mask.nonzero()[0].size == mask.size
+    return 0 not in mask.tobytes() if mask.dtype is _BOOL else mask.nonzero()[0].size == mask.size
+
+
+def count(mask: Mask) -> int:
+    return mask.nonzero()[0].size
 
 
 def indices(mask: Mask) -> Index:
@@ -62,9 +67,14 @@ def indices(mask: Mask) -> Index:
 
 
 def are_equal(first: Vector, second: Vector) -> bool:
-    return first is second or (
-        first.shape == second.shape and not (first != second).nonzero()[0].size
-    )
+    return first is second or (first.shape == second.shape and 1 not in (first != second).tobytes())
+
+
+def filled(size: int, value: float) -> Vector:
+    """`np.full` and `np.ones` take three times as long."""
+    vector = np.empty(size, type(value))
+    vector.fill(value)
+    return vector
 
 
 def clip(vector: Vector, lower: Vector | float, upper: Vector | float) -> Vector:

@@ -15,7 +15,7 @@ import scipy.sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from adaptive_tr.linalg.arrays import Index, Vector, all_of, is_finite
+from adaptive_tr.linalg.arrays import Index, Vector, all_of, count, is_finite
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.per_thread import PerThread
 from adaptive_tr.linalg.sparse import Pattern, Sparse
@@ -56,22 +56,25 @@ class _Lapack:
     """Dense Bunch-Kaufman."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self.size = pattern.shape[0]
-        self.positions = pattern.rows * self.size + pattern.cols
-        self.workspace = self.size * (32 if self.size > 2 * _DENSE_UP_TO_SIZE else 1)  # in blocks
+        self.size = size = pattern.shape[0]
+        self.positions = pattern.rows * size + pattern.cols
+        self.workspace = size * (32 if size > 2 * _DENSE_UP_TO_SIZE else 1)  # in blocks
 
     def factor(self, values: Vector) -> int | None:
-        matrix = np.zeros(self.size * self.size)
+        size = self.size
+        matrix = np.zeros(size * size)
         matrix[self.positions] = values
-        lower = matrix.reshape(self.size, self.size).T
-        with one_blas_thread(_DENSE_UP_TO_SIZE < self.size < _THREADS_FROM_SIZE):
-            self.factors, self.pivots, info = lapack.dsytrf(lower, 1, self.workspace, 1)
+        arguments = matrix.reshape(size, size).T, 1, self.workspace, 1
+        if _DENSE_UP_TO_SIZE < size < _THREADS_FROM_SIZE:
+            with one_blas_thread():
+                self.factors, self.pivots, info = lapack.dsytrf(*arguments)
+        else:
+            self.factors, self.pivots, info = lapack.dsytrf(*arguments)
         if info:
             return None
-        single = self.pivots > 0
         # Each 2 x 2 pivot has one eigenvalue of each sign.
-        pairs = (self.size - np.count_nonzero(single)) // 2
-        return int(np.count_nonzero(self.factors.diagonal()[single] < 0) + pairs)
+        negatives = self.factors.diagonal()[single := self.pivots > 0] < 0.0
+        return count(negatives) + (size - count(single)) // 2
 
     def solve(self, right_side: Vector) -> Vector:
         return lapack.dsytrs(self.factors, self.pivots, right_side, 1)[0]  # type: ignore[no-any-return]
@@ -103,7 +106,7 @@ class _Qdldl:
             self.has_heavy_fill = operations > max(_BLOCKS_FROM, _BLOCKS_FROM_EACH * lower.nnz)
         if not (all_of(pivots) and is_finite(pivots)):
             return None
-        return int(np.count_nonzero(pivots < 0))
+        return count(pivots < 0.0)
 
     def solve(self, right_side: Vector) -> Vector:
         return np.asarray(self.solver.solve(right_side))
@@ -184,7 +187,9 @@ class SymmetricPattern(Pattern):
         """Products with the whole matrix that has these values."""
         size = self.shape[0]
         if size <= _DENSE_PRODUCTS_UP_TO_SIZE:
-            return np.append(values, 0.0)[self._dense_sources].dot  # type: ignore[no-any-return]
+            dense, (upper, lower) = np.zeros(size * size), self._dense_positions
+            dense[upper] = dense[lower] = values
+            return dense.reshape(size, size).dot
         if values.size < _MIRRORED_UP_TO_ENTRIES:
             whole, sources = self._mirrored
             return Sparse(whole, values[sources]).dot
@@ -210,10 +215,9 @@ class SymmetricPattern(Pattern):
         return answer
 
     @cached_property
-    def _dense_sources(self) -> Index:
-        sources = np.full(self.shape, self.rows.size)
-        sources[self.rows, self.cols] = sources[self.cols, self.rows] = np.arange(self.rows.size)
-        return sources
+    def _dense_positions(self) -> tuple[Index, Index]:
+        size = self.shape[0]
+        return self.rows * size + self.cols, self.cols * size + self.rows
 
     @cached_property
     def _mirrored(self) -> tuple[Pattern, Index]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from adaptive_tr.linalg.arrays import Index, Vector, sum_by
+from adaptive_tr.linalg.arrays import Index, Vector, all_of, sum_by
 from adaptive_tr.linalg.caching import cached_property
 
 # Below this many entries, a call to SciPy costs more than its faster products save.
@@ -19,20 +19,33 @@ class Pattern:
 
     def __init__(self, shape: tuple[int, int], rows: Index, cols: Index) -> None:
         self.shape = shape
-        width = max(shape[1], 1)
-        keys = np.asarray(rows, np.int64) * width + np.asarray(cols, np.int64)
-        # A stable sort is a merge sort, and the keys usually come as a few sorted runs.
-        order = keys.argsort(kind="stable")
-        keys = keys[order]
-        is_new = np.empty(keys.size, bool)
-        is_new[:1], is_new[1:] = True, keys[1:] != keys[:-1]
-        self.slots: Index = np.empty(keys.size, np.int64)
-        self.slots[order] = is_new.cumsum() - 1
-        self.rows, self.cols = np.divmod(keys[is_new], width)
-        self.starts: Index = self.rows.searchsorted(np.arange(shape[0] + 1))
+        rows, cols, width = np.asarray(rows, np.int64), np.asarray(cols, np.int64), shape[1] or 1
+        keys = rows * width + cols
+        self._is_as_given = all_of(keys[1:] > keys[:-1])
+        if not self._is_as_given:
+            # A stable sort is a merge sort, and the keys usually come as a few sorted runs.
+            order = keys.argsort(kind="stable")
+            keys, is_new = keys[order], np.empty(keys.size, bool)
+            is_new[0], is_new[1:] = False, keys[1:] != keys[:-1]
+            self.slots = np.empty(keys.size, np.int64)
+            self.slots[order], is_new[0] = is_new.cumsum(), True
+            rows, cols = np.divmod(keys[is_new], width)
+        self.rows: Index = rows
+        self.cols: Index = cols
+
+    @cached_property
+    def slots(self) -> Index:
+        """Where each of the constructor's positions lies."""
+        return np.arange(self.rows.size)
+
+    @cached_property
+    def starts(self) -> Index:
+        return self.rows.searchsorted(np.arange(self.shape[0] + 1))
 
     def assemble(self, entries: Vector) -> Vector:
         """Sum entries, given in the order of the constructor's positions, into this pattern."""
+        if self._is_as_given and entries.size == self.rows.size:
+            return entries.astype(float)
         return sum_by(self.slots[: entries.size], entries, self.rows.size)
 
     def to_scipy(self, values: Vector) -> Any:

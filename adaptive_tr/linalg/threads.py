@@ -25,11 +25,8 @@ def _controller() -> Any:
 
 
 @contextmanager
-def one_blas_thread(is_needed: bool) -> Iterator[None]:
+def one_blas_thread() -> Iterator[None]:
     global _solves
-    if not is_needed:
-        yield
-        return
     with _lock:
         if not _solves:
             _limit.enter_context(_controller().limit(limits=1, user_api="blas"))

@@ -135,7 +135,11 @@ class Tape:
                 for node, children in self.walk(root, built):
                     built[node] = symbolic(op[node], [built[child] for child in children])
         f, *g = (built[root] for root in self.outputs.tolist())
-        return x, p, ca.densify(f), ca.densify(ca.vcat(g)) if g else ca.SX(0, 1)
+        return x, p, _dense(f), _dense(ca.vcat(g)) if g else ca.SX(0, 1)
+
+
+def _dense(matrix: Any) -> Any:
+    return matrix if matrix.is_dense() else ca.densify(matrix)
 
 
 def expanded(function: Any) -> Any:

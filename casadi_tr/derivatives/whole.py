@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, finite, indices, is_finite
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, filled, finite, indices, is_finite
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SMALL, DenseMatrix, Matrix, SparseMatrix
@@ -23,7 +23,9 @@ from casadi_tr.derivatives.squares import split_squares
 from casadi_tr.derivatives.tape import Tape, expanded
 
 _ALWAYS_FITS = 500  # variables; beyond this, a dense Hessian costs too many sweeps to form
-_FEW_SWEEPS = 8  # variables, for which no colouring can save much
+_ALWAYS_COLOURED = 32  # variables, for which colouring by symmetry is quick even if all are coupled
+_NARROW_COLUMN = 8  # entries, on average, for which it is quick at any size
+_ONE_SWEEP = 64  # variables, whose dependences CasADi follows all at once
 _WIDE_COLUMN = 200
 _SAMPLED_COLUMNS = 32
 _SMALL_WORKSPACE = 10_000  # of an MX graph that is expanded just to look for squares
@@ -49,12 +51,13 @@ class WholeFunctions(ModelFunctions):
         """`graph` maps x and p to f and g, if the caller has built that already."""
         super().__init__()
         self.x, self.p, self.f, self.g, self.kind = x, p, f, g, type(x)
-        self.size, self.parameters = x.numel(), np.zeros(p.numel())
+        self.size, self.rows, self.parameters = x.numel(), g.numel(), np.zeros(p.numel())
         self.build = build or Builder()
         self._given_tape, self.given = tape, given or Given()
         self.graph = ca.Function("values", [x, p], [f, g]) if graph is None else graph
         # A graph that calls no other function has every derivative.
         self.is_closed = self.kind is ca.SX and not self.graph.find_functions()
+        self._is_small = self.is_closed and self.size <= _ONE_SWEEP and self.given.is_empty
 
     @property
     def tape(self) -> Tape | None:
@@ -69,7 +72,11 @@ class WholeFunctions(ModelFunctions):
         return float(objective[0]), constraints
 
     def derivatives(self, x: Vector) -> tuple[Vector, Vector]:
-        gradient, jacobian = self._derivatives[0](x, self.parameters)
+        slopes, jacobian = self._derivatives[0](x, self.parameters)
+        if slopes.size == self.size:
+            return slopes, jacobian
+        gradient = np.zeros(self.size)
+        gradient[self._derivatives[2]] = slopes
         return gradient, jacobian
 
     def prepare(self, with_hessian: bool) -> None:
@@ -108,7 +115,7 @@ class WholeFunctions(ModelFunctions):
 
     def linear_rows(self) -> LinearRows:
         rows, pattern, function = self._linear_rows
-        offsets, entries = function(0.0, self.parameters) if function else np.zeros((2, 0))
+        offsets, entries = function(0.0, self.parameters) if function else (np.zeros(0),) * 2
         linear = LinearRows(rows, Sparse(pattern, entries), offsets)
         # x/x has a constant slope too.
         return linear if is_finite(offsets) else linear.without(rows[~np.isfinite(offsets)])
@@ -142,11 +149,14 @@ class WholeFunctions(ModelFunctions):
 
     @cached_property
     def _lagrangian_inputs(self) -> list[Any]:
-        return [self.x, self.p, self.kind.sym("weight"), self.kind.sym("lam", self.g.numel())]
+        return [self.x, self.p, self.kind.sym("weight"), self.kind.sym("lam", self.rows)]
 
     @cached_property
     def _lagrangian(self) -> Any:
-        return ca.dot(ca.vcat(self._lagrangian_inputs[2:]), ca.vcat([self.f, self.g]))
+        # Each of CasADi's overloaded operators costs ten times as much as `binary`.
+        binary, (weight, multipliers) = self.kind.binary, self._lagrangian_inputs[2:]
+        weighted = binary(ca.OP_MUL, weight, self.f)
+        return binary(ca.OP_ADD, weighted, ca.dot(multipliers, self.g)) if self.rows else weighted
 
     @cached_property
     def _lagrangian_gradient(self) -> Any:
@@ -173,15 +183,19 @@ class WholeFunctions(ModelFunctions):
 
     @cached_property
     def _gradient(self) -> Any:
-        return self.kind(self.size, 1) if self.f.is_constant() else ca.gradient(self.f, self.x)
+        """On a small graph it is sparse, which tells for free what the objective depends on."""
+        if self.f.is_constant():
+            return self.kind(self.size, 1)
+        return (ca.jacobian if self._is_small else ca.gradient)(self.f, self.x)
 
     @cached_property
     def _transposed_jacobian(self) -> Any:
         """CasADi stores by column, so the transpose's nonzeros are in our order."""
-        return ca.jacobian(self.g, self.x).T if self.g.numel() else self.kind(self.size, 0)
+        return ca.jacobian(self.g, self.x).T if self.rows else self.kind(self.size, 0)
 
     @built_on_demand
-    def _derivatives(self) -> tuple[Buffered, Pattern]:
+    def _derivatives(self) -> tuple[Buffered, Pattern, Index]:
+        """With the Jacobian's pattern, and the places of the gradient's entries."""
         inputs = [self.x, self.p]
         try:
             if self.given.grad_f is None and self.given.jac_g is None:
@@ -193,9 +207,10 @@ class WholeFunctions(ModelFunctions):
                 "The model calls a function that has no derivatives; give a Callback the option "
                 f"enable_fd. CasADi says: {str(error).strip().splitlines()[-1]}"
             ) from error
-        function = self.build("derivatives", inputs, [ca.densify(gradient), transposed])
+        function = self.build("derivatives", inputs, [gradient, transposed])
         cols, rows = _positions(transposed.sparsity())
-        return function, Pattern((self.g.numel(), self.size), rows, cols)
+        places = np.array(gradient.sparsity().find(), np.int64)
+        return function, Pattern((self.rows, self.size), rows, cols), places
 
     def _given_derivatives(self, inputs: list[Any]) -> tuple[Any, Any]:
         grad_f, jac_g, _ = self.given
@@ -228,20 +243,21 @@ class WholeFunctions(ModelFunctions):
 
     def _symbolic_hessian(self) -> Any:
         gradient = self._lagrangian_gradient
-        counts = np.ones(1)
-        if self.size > _FEW_SWEEPS:
+        if self.size > _ALWAYS_COLOURED:
             counts = np.diff(ca.jacobian_sparsity(gradient, self.x).colind())
-        # Colouring for symmetry pays only if a few columns are far fuller than the rest, and
-        # on a dense matrix it takes time near n⁴.
-        if counts.max(initial=0) > 4 * counts.mean():
-            return ca.jacobian(gradient, self.x, {"symmetric": True})
-        return ca.jacobian(gradient, self.x, {"allow_reverse": False})
+            # On a dense matrix, colouring for symmetry takes time near n⁴ and saves nothing.
+            if counts.mean() > max(_NARROW_COLUMN, counts.max() / 4):
+                return ca.jacobian(gradient, self.x, {"allow_reverse": False})
+        return ca.jacobian(gradient, self.x, {"symmetric": True})
 
     @built_on_demand
     def _objective_variables(self) -> Mask:
-        if self.f.is_constant():
-            return np.zeros(self.size, bool)
-        return np.array(ca.which_depends(self.f, self.x, 1, False), bool)
+        if not (self._is_small or self.f.is_constant()):
+            return np.array(ca.which_depends(self.f, self.x, 1, False), bool)
+        is_used = np.zeros(self.size, bool)
+        if self._is_small:
+            is_used[self._derivatives[2]] = True
+        return is_used
 
     @built_on_demand
     def _has_constant_hessian(self) -> bool:
@@ -293,9 +309,12 @@ class WholeFunctions(ModelFunctions):
 
     def _rows_with_constant_slopes(self) -> tuple[Index, Any, Any, tuple[Index, Index]] | None:
         """The affine rows, read off the Jacobian that is built anyway; None if one may jump."""
-        whole, is_linear = self.jacobian_pattern, np.ones(self.g.numel(), bool)
+        whole, is_linear = self.jacobian_pattern, filled(self.rows, True)
         slopes = self._transposed_jacobian
-        if whole.rows.size:
+        if whole.rows.size and self._is_small:
+            varying = self._derivatives[0].function.jac_sparsity(1, 0, True).row()
+            is_linear[whole.rows[varying]] = False
+        elif whole.rows.size:
             varies = ca.which_depends(slopes.nz[:], self.x, 1, True)
             is_linear[whole.rows[np.array(varies, bool)]] = False
         rows, entries, body = indices(is_linear), indices(is_linear[whole.rows]), self.g

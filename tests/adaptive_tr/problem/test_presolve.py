@@ -10,7 +10,6 @@ import pytest
 from adaptive_tr.problem.evaluation import Evaluator
 from adaptive_tr.problem.presolve import Presolve
 from casadi_tr import derivatives
-from casadi_tr.arguments import read_one
 from casadi_tr.nlp import Nlp
 from pyomo_tr.translation import translate
 from tests.helpers import INF, flat, nlpsol
@@ -70,7 +69,7 @@ def posed(seed, front_end):
     lower, bodies, upper = zip(*random_rows(seed, x, p, InCasadi)[0], strict=True)
     # The factor makes MX compute all the rows in one operation.
     nlp = Nlp({"x": x, "p": p, "g": ca.vcat(bodies) * (1 if seed % 2 else p / 0.7)})
-    inputs = read_one({"p": 0.7, "lbx": -4, "lbg": lower, "ubg": upper}, nlp.input_shapes)
+    inputs = nlp.arguments.single({"p": 0.7, "lbx": -4, "lbg": lower, "ubg": upper})
     with nlp.functions() as functions:
         return nlp.problem(functions, inputs), [0, 1, 2]
 
