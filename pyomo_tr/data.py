@@ -12,7 +12,7 @@ import numpy as np
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.core import value
 
-from adaptive_tr.linalg.arrays import Index, Vector, all_of
+from adaptive_tr.linalg.arrays import Index, Vector, all_of, filled, indices
 from casadi_tr.nlp import without_huge
 from pyomo_tr.pyomo_internals import stored_bounds
 
@@ -31,6 +31,16 @@ def objects(items: Iterable[Any]) -> Vector:
 def identities(items: Vector) -> Index:
     """Each object's address, which is what an array of objects holds."""
     return np.frombuffer(items.tobytes(), np.intp)
+
+
+def first_occurrences(keys: Index) -> Index:
+    """For each key, the first place that has it."""
+    order = keys.argsort()
+    keys, is_new = keys[order], filled(keys.size, True)
+    is_new[1:] = keys[1:] != keys[:-1]
+    first = np.empty(keys.size, np.int64)
+    first[order] = np.minimum.reduceat(order, indices(is_new))[is_new.cumsum() - 1]
+    return first
 
 
 def is_variable(leaf: Any) -> bool:
@@ -92,22 +102,16 @@ def _plain_bounds(variables: Sequence[Any]) -> tuple[Vector, Vector] | None:
         or not set(map(type, stored[0] + stored[1])) <= _PLAIN
     ):
         return None
-    domains, which = distinct(stored[2])
-    ends = np.array([domain.bounds() for domain in domains], float).reshape(-1, 2)[which].T
-    lower, upper = (
-        np.array([default if bound is None else bound for bound in given], float)
-        for given, default in zip(stored, (-math.inf, math.inf), strict=False)
-    )
+    lower = np.array([-math.inf if bound is None else bound for bound in stored[0]], float)
+    upper = np.array([math.inf if bound is None else bound for bound in stored[1]], float)
     if not all_of((lower < math.inf) & (upper > -math.inf)):
         return None
+    domains = dict(zip(keys := list(map(id, stored[2])), stored[2], strict=True))
+    ends = np.array([domain.bounds() for domain in domains.values()], float).reshape(-1, 2).T
+    if len(domains) > 1:
+        places = dict(zip(domains, range(len(domains)), strict=True))
+        ends = ends[:, list(map(places.__getitem__, keys))]
     return without_huge(np.fmax(lower, ends[0])), without_huge(np.fmin(upper, ends[1]))
-
-
-def distinct(items: Iterable[Any]) -> tuple[list[Any], Index]:
-    """The distinct objects, and which of them each item is."""
-    array = objects(items)
-    _, first, which = np.unique(identities(array), True, True)
-    return array[first].tolist(), which
 
 
 def discrete(variables: Sequence[Any]) -> list[Any]:

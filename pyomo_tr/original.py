@@ -24,11 +24,19 @@ from pyomo_tr.data import identities, number, objects
 from pyomo_tr.external import UNDEFINED, varies, with_numbers
 from pyomo_tr.pyomo_internals import apply_operation
 
-_ARRAYS_FROM = 400  # nodes, and
-_NODES_PER_LEVEL = 40  # nodes for each level, from which whole levels beat a walk
+_ARRAYS_FROM = 1000  # nodes, and
+_NODES_PER_LEVEL = 150  # nodes for each level, from which whole levels beat a walk
 _MOST_REPEATS = 4  # of the average node, where shared ones are met on several levels
 _SAFETY = 100  # a bound on the rounding error is only of the first order
 
+# These never raise, and pass a NaN on.
+_ARITHMETIC = {
+    numeric_expr.SumExpression,
+    numeric_expr.LinearExpression,
+    numeric_expr.ProductExpression,
+    numeric_expr.MonomialTermExpression,
+    numeric_expr.NegationExpression,
+}
 _FOLDS = {
     numeric_expr.SumExpression: np.add,
     numeric_expr.MaxExpression: np.maximum,
@@ -89,6 +97,11 @@ def _is_call(node: Any) -> bool:
     return isinstance(node, numeric_expr.ExternalFunctionExpression)
 
 
+def _children(node: Any) -> Sequence[Any]:
+    is_call = type(node) not in _ARITHMETIC and _is_call(node)
+    return list(filter(varies, node.args)) if is_call else node.args
+
+
 def _call(node: Any, arguments: Sequence[float]) -> float:
     try:
         result = apply_operation(node, with_numbers(node, arguments))
@@ -136,32 +149,40 @@ class _Walk:
 
     def __init__(self, variables: Sequence[Any], x: Vector) -> None:
         self.known = dict(zip(map(id, variables), x.tolist(), strict=True))
-        self.met: list[tuple[Any, Sequence[Any]]] = []  # the operations, arguments first
+        self.met: list[tuple[Any, list[float]]] = []  # the operations, each after its arguments
 
     def values(self, roots: Sequence[Any]) -> Vector:
-        known = self.known
-        stack: list[tuple[Any, Sequence[Any] | None]] = [(root, None) for root in roots]
-        while stack:
-            node, children = stack.pop()
-            if children is not None:
-                known[id(node)] = _operation(node, [known[id(child)] for child in children])
-                self.met.append((node, children))
-            elif id(node) in known:
-                continue
-            elif _is_operation(node):
-                children = list(filter(varies, node.args)) if _is_call(node) else node.args
-                stack.append((node, children))
-                stack += [(child, None) for child in children]
+        known, met, stack = self.known, self.met, list[Any]()
+        node, children, arguments = None, iter(roots), list[float]()
+        while True:
+            for child in children:
+                if type(child) is float and child == child:
+                    arguments.append(child)
+                elif (result := known.get(id(child))) is not None:
+                    arguments.append(result)
+                elif type(child) in _ARITHMETIC or _is_operation(child):
+                    stack.append((node, children, arguments))
+                    node, children, arguments = child, iter(_children(child)), []
+                    break
+                else:
+                    arguments.append(known.setdefault(id(child), number(child)))
             else:
-                known[id(node)] = number(node)
-        return np.array([known[id(root)] for root in roots], float)
+                if not stack:
+                    return np.array(arguments, float)
+                result = apply_operation(node, arguments) if type(node) in _ARITHMETIC else math.nan
+                known[id(node)] = result = (
+                    result if result == result else _operation(node, arguments)
+                )
+                met.append((node, arguments))
+                node, children, arguments = stack.pop()
+                arguments.append(result)
 
     def rounding_errors(self, roots: Sequence[Any]) -> Vector:
         """A running error bound (Higham 2002, section 3.3). A jump excuses nothing."""
         errors: dict[int, float] = {}
-        for node, children in self.met:
-            result, arguments = self.known[id(node)], [self.known[id(child)] for child in children]
-            given = [errors.get(id(child), 0.0) for child in children]
+        for node, arguments in self.met:
+            result = self.known[id(node)]
+            given = [errors.get(id(child), 0.0) for child in _children(node)]
             if isinstance(node, numeric_expr.SumExpression):
                 error = sum(given) + EPSILON * sum(map(abs, arguments))
             elif isinstance(node, numeric_expr.Expr_ifExpression):

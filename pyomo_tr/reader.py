@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, compress, filterfalse
 from operator import attrgetter
 from typing import Any
 
@@ -15,14 +15,15 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.base import ExpressionBase
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, indices
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, filled, indices
 from casadi_tr.derivatives.operations import IF, LOG10, RANGES
 from casadi_tr.derivatives.tape import Tape, ragged
-from pyomo_tr.data import identities, is_variable, objects
+from pyomo_tr.data import first_occurrences, identities, is_variable, objects
 from pyomo_tr.external import varies
 from pyomo_tr.pyomo_internals import computes_like
 
-_UNSUPPORTED, _ASK_NODE, _ASK_LEAF = -1, -2, -3
+# Beside CasADi's codes. The last three stand for classes whose objects must each be asked.
+_UNSUPPORTED, _ASK_NODE, _ASK_OTHER, _ASK_LEAF = 251, 252, 253, 254
 _CALL = 255  # an external function; no evaluator sees it
 
 _OPERATIONS = {
@@ -39,9 +40,13 @@ _OPERATIONS = {
     numeric_expr.UnaryFunctionExpression: _ASK_NODE,
     relational_expr.InequalityExpression: _ASK_NODE,
     relational_expr.RangedExpression: _ASK_NODE,
-    ExpressionBase: _ASK_NODE,
+    ExpressionBase: _ASK_OTHER,
     VarData: ca.OP_INPUT,
 }
+_LISTED = tuple(kind for kind in _OPERATIONS if kind not in (ExpressionBase, VarData))
+_ARGUMENTS = attrgetter("args")
+_HAS_ARGUMENTS = np.ones(256, bool)
+_HAS_ARGUMENTS[[ca.OP_CONST, ca.OP_INPUT, _UNSUPPORTED, _ASK_LEAF]] = False
 _FUNCTIONS = {"abs": ca.OP_FABS, "log10": LOG10} | {
     name: getattr(ca, f"OP_{name.upper()}")
     for name in "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh "
@@ -105,16 +110,16 @@ class Transcript:
         calls = indices(self.tape.op == _CALL)
         tape = _cut_at(self.tape, calls) if calls.size else self.tape
         inputs = indices(tape.op == ca.OP_INPUT)
-        _, first, which = np.unique(identities(self.objects[inputs]), True, True)
-        order = first.argsort()  # by first use, and never by address
-        leaves = self.objects[inputs[first[order]]]
+        first = first_occurrences(identities(self.objects[inputs]))
+        distinct = indices(first == np.arange(first.size))  # by first use, and never by address
+        leaves = self.objects[inputs[distinct]]
         is_free = np.array(
             [not leaf.fixed if type(leaf) is VarData else _is_free(leaf) for leaf in leaves], bool
         )
         variables, parameters = leaves[is_free].tolist(), leaves[~is_free].tolist()
-        places, value = np.empty(order.size), tape.value.copy()
-        places[np.concatenate([order[is_free], order[~is_free]])] = np.arange(order.size)
-        value[inputs] = places[which]
+        places, value = np.empty(first.size), tape.value.copy()
+        places[np.concatenate([distinct[is_free], distinct[~is_free]])] = np.arange(leaves.size)
+        value[inputs] = places[first]
         tape = replace(tape, value=value, variables=len(variables), parameters=len(parameters))
         return Reading(
             tape,
@@ -140,7 +145,8 @@ class _Codes(dict[type, int]):
             is_listed = base is ExpressionBase or computes_like(kind, base)
             code = _OPERATIONS[base] if is_listed else _UNSUPPORTED
         else:
-            code = _ASK_LEAF
+            is_named = hasattr(kind, "is_named_expression_type") and hasattr(kind, "args")
+            code = ca.OP_ASSIGN if is_named else _ASK_LEAF
         self[kind] = code
         return code
 
@@ -160,9 +166,8 @@ def _ask_node(node: Any) -> int:
 def _ask_leaf(leaf: Any) -> int:
     if isinstance(leaf, np.ndarray) and leaf.size == 1:  # an entry of a column of data
         return int(ca.OP_INPUT)
-    if not hasattr(leaf, "is_named_expression_type"):
-        return _UNSUPPORTED
-    return int(ca.OP_ASSIGN if leaf.is_expression_type() else ca.OP_INPUT)
+    is_leaf = hasattr(leaf, "is_named_expression_type") and not leaf.is_expression_type()
+    return int(ca.OP_INPUT) if is_leaf else _UNSUPPORTED
 
 
 def _is_free(leaf: Any) -> bool:
@@ -185,46 +190,49 @@ def _cut_at(tape: Tape, calls: Index) -> Tape:
     )
 
 
-def _integers(items: Any) -> Index:
-    return np.fromiter(items, np.int64)
-
-
 def read(expressions: Sequence[Any], owner_name: Callable[[int], str]) -> Reading:
     return Transcript.of(expressions, owner_name).reading()
 
 
 def _traversed(expressions: Sequence[Any]) -> tuple[Tape, Vector]:
-    """Each use of an object gets the next number, and its first use is its node."""
-    outputs = len(expressions)
-    codes, first_use = _Codes(), dict[int, int]()
-    level, uses, targets = objects(expressions), outputs, [np.arange(outputs)]
-    nodes, ops, counts = [level], [np.full(outputs, ca.OP_ASSIGN)], [np.ones(outputs, np.int64)]
-    while level.size:
-        op = _integers(map(codes.__getitem__, map(type, level)))
-        use = np.arange(uses, uses := uses + level.size)
-        target, shareable = use.copy(), op != ca.OP_CONST
-        # Addresses are multiples of 16, and would collide in a dict's table.
-        keys = (identities(level[shareable]) >> 4).tolist()
-        target[shareable] = _integers(map(first_use.setdefault, keys, use[shareable].tolist()))
-        level, op = level[is_first := target == use], op[is_first]
-        if any_of(op < 0):
-            op[op == _ASK_NODE] = _integers(map(_ask_node, level[op == _ASK_NODE]))
-            op[op == _ASK_LEAF] = _integers(map(_ask_leaf, level[op == _ASK_LEAF]))
-        inner = (op != ca.OP_CONST) & (op != ca.OP_INPUT) & (op != _UNSUPPORTED)
-        arguments = list(map(attrgetter("args"), level[inner]))
-        for k in indices(op[inner] == _CALL).tolist():
-            arguments[k] = list(filter(varies, arguments[k]))
-        counts.append(np.zeros(level.size, np.int64))
-        counts[-1][inner] = _integers(map(len, arguments))
-        nodes.append(level)
-        ops.append(op)
-        targets.append(target)
-        level = objects(chain.from_iterable(arguments))
-    target, op = np.concatenate(targets), np.concatenate(ops)
-    children = (np.cumsum(target == np.arange(target.size)) - 1)[target[outputs:]]
-    starts = np.concatenate([[0], *counts]).cumsum()
-    tape = Tape(op, starts, children, np.zeros(op.size), np.arange(outputs), 0, 0)
-    return tape, np.concatenate(nodes)
+    """The first use of each object is its node."""
+    uses, op, counts = _uses(expressions)
+    first, outputs = first_occurrences(identities(uses)), len(expressions)
+    kept = indices(is_first := first == np.arange(first.size))
+    children = (is_first.cumsum() + (outputs - 1))[first]
+    nodes, op = uses[kept], op[kept].astype(np.int64)
+    lengths = np.concatenate([[0], filled(outputs, 1), np.zeros(op.size, np.int64)])
+    lengths[1 + outputs + indices(_HAS_ARGUMENTS[op])] = counts
+    for code, ask in ((_ASK_NODE, _ask_node), (_ASK_OTHER, _ask_node), (_ASK_LEAF, _ask_leaf)):
+        if (asked := indices(op == code)).size:
+            op[asked] = list(map(ask, nodes[asked]))
+    op = np.concatenate([filled(outputs, ca.OP_ASSIGN), op])
+    tape = Tape(op, lengths.cumsum(), children, np.zeros(op.size), np.arange(outputs), 0, 0)
+    return tape, np.concatenate([uses[:outputs], nodes])
+
+
+def _uses(expressions: Sequence[Any]) -> tuple[Vector, Index, list[int]]:
+    """Each use of an object with its class's code, and the number of each node's arguments."""
+    codes, met, level = _Codes(), set[int](), list(expressions)
+    uses, ops, counts = list[Any](), bytearray(), list[int]()
+    while level:
+        uses += level
+        ops += (op := bytes(map(codes.__getitem__, map(type, level))))
+        nodes = list(compress(level, op.translate(_HAS_ARGUMENTS.data)))
+        if len(keys := set(map(id, nodes))) < len(nodes) or not met.isdisjoint(keys):
+            distinct = dict(zip(map(id, nodes), nodes, strict=True))
+            nodes = list(map(distinct.__getitem__, filterfalse(met.__contains__, distinct)))
+        met |= keys
+        arguments = list(map(_arguments if _ASK_OTHER in op else _ARGUMENTS, nodes))
+        counts += map(len, arguments)
+        level = list(chain.from_iterable(arguments))
+    return objects(uses), np.frombuffer(ops, np.uint8), counts
+
+
+def _arguments(node: Any) -> Sequence[Any]:
+    if node.is_named_expression_type() or isinstance(node, _LISTED):
+        return node.args  # type: ignore[no-any-return]
+    return list(filter(varies, node.args)) if _ask_node(node) == _CALL else ()
 
 
 def _owner(tape: Tape, node: int) -> int:

@@ -115,26 +115,27 @@ class Tape:
     def to_sx(self) -> tuple[Any, Any, Any, Any]:
         """x, p, f and g."""
         x, p = ca.SX.sym("x", self.variables), ca.SX.sym("p", self.parameters)
-        is_input, is_constant = self.op == ca.OP_INPUT, self.op == ca.OP_CONST
-        numbers, which = np.unique(self.value[is_constant], return_inverse=True)
-        leaves = x.nonzeros() + p.nonzeros() + list(map(ca.SX, numbers.tolist()))
-        place = self.value.copy()
-        place[is_constant] = self.variables + self.parameters + which
-        nodes = indices(is_input | is_constant)
-        places = place[nodes].astype(np.int64).tolist()
-        built = dict(zip(nodes.tolist(), map(leaves.__getitem__, places), strict=True))
         op, starts, arguments = self.op.tolist(), self.starts.tolist(), self.arguments.tolist()
+        inputs = indices(is_input := self.op == ca.OP_INPUT)
+        constants = indices(is_constant := self.op == ca.OP_CONST)
+        symbols = map(
+            (x.nonzeros() + p.nonzeros()).__getitem__, self.value[inputs].astype(int).tolist()
+        )
+        built = dict(zip(inputs.tolist(), symbols, strict=True))
+        numbers = list(set(values := self.value[constants].tolist()))
+        made = dict(zip(numbers, ca.SX(numbers).nonzeros(), strict=True)) if numbers else {}
+        built.update(zip(constants.tolist(), map(made.__getitem__, values), strict=True))
         # A reader meets parents first, so from the end it is only shared nodes that need a walk.
         for root in indices(~(is_input | is_constant))[::-1].tolist():
             if root in built:
                 continue
             try:
-                operands = [built[child] for child in arguments[starts[root] : starts[root + 1]]]
+                operands = list(map(built.__getitem__, arguments[starts[root] : starts[root + 1]]))
                 built[root] = symbolic(op[root], operands)
             except KeyError:
                 for node, children in self.walk(root, built):
                     built[node] = symbolic(op[node], [built[child] for child in children])
-        f, *g = (built[root] for root in self.outputs.tolist())
+        f, *g = map(built.__getitem__, self.outputs.tolist())
         return x, p, _dense(f), _dense(ca.vcat(g)) if g else ca.SX(0, 1)
 
 
