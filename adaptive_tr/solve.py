@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -41,24 +41,23 @@ def solve(
     problem: Problem, options: Options, streams: Sequence[TextIO] = (), started: float | None = None
 ) -> Result:
     """Solve, logging to `streams`. Time counts from the `perf_counter` reading `started`."""
-    _restate(problem, options)
-    problem.validate()
-    logs = [(stream, options.print_level) for stream in streams]
-    size = problem.start.size + problem.constraint_lower.size
-    with ExitStack() as stack:
+    logs = [(stream, options.print_level) for stream in streams if options.print_level]
+    user_errors, watch = np.geterr(), Stopwatch()
+    # Overflow and NaN at trial points are expected, and each is handled where it arises.
+    with np.errstate(all="ignore"), ExitStack() as stack:
+        _restate(problem, options)
+        problem.validate()
         if options.ipopt.output_file:
             logs.append(
                 (stack.enter_context(_output_file(options)), options.ipopt.file_print_level)
             )
-        run = _Run(problem, options, logs, started)
-        if size > DENSE_LIMIT:
+        if problem.start.size + problem.constraint_lower.size > DENSE_LIMIT:
             stack.enter_context(one_blas_thread())
-        stack.callback(factorization_time.reset, factorization_time.set(watch := Stopwatch()))
-        # Overflow and NaN at trial points are expected, and each is handled where it arises.
-        with np.errstate(all="ignore"):
-            outcome, answer = run.confirmed()
-            run.evaluator.counts.factorization_seconds = watch.seconds
-            return run.result(outcome, answer)
+        run = _Run(problem, options, logs, started, user_errors)
+        stack.callback(factorization_time.reset, factorization_time.set(watch))
+        outcome, answer = run.confirmed()
+        run.evaluator.counts.factorization_seconds = watch.seconds
+        return run.result(outcome, answer)
 
 
 def _restate(problem: Problem, options: Options) -> None:
@@ -84,12 +83,13 @@ class _Run:
         options: Options,
         logs: Sequence[tuple[TextIO, int]],
         started: float | None,
+        user_errors: Mapping[str, Any],
     ) -> None:
         now = time.perf_counter()
         self.problem, self.options, self.started = problem, options, started or now
         self.translation_seconds, self.processor_start = now - self.started, time.process_time()
         self.evaluator = Evaluator(problem.functions, self.started + options.time_limit)
-        self.monitor = Monitor(options, problem.sense, logs, self.present)
+        self.monitor = Monitor(options, problem.sense, logs, self.present, user_errors)
         self.acceptable: Acceptable | None = None
 
     def confirmed(self) -> Ending:
@@ -127,7 +127,8 @@ class _Run:
 
     def optimise(self, kept: Index | None = None) -> Ending:
         self.presolve = Presolve(self.problem, self.evaluator, kept)
-        self.introduce()
+        if self.monitor.logs:
+            self.introduce()
         self.watch()
         method = parts.with_damping(self.fitted_method())
         self.start = given = self.evaluator.start_at(self.presolve.start())
@@ -173,7 +174,7 @@ class _Run:
                 raise Stop(Status.UNBOUNDED, f"{name} has grown beyond diverging_iterates_tol.")
 
         is_asked = self.acceptable or given.diverging_iterates_tol < math.inf
-        monitor.watchers = [check] if is_asked else []
+        monitor.watcher = check if is_asked else None
 
     def fitted_method(self) -> Method:
         method, size, note = self.options.method, self.problem.start.size, self.monitor.note
@@ -223,18 +224,19 @@ class _Run:
             monitor.note(note)
         words = [outcome.message, *self.findings(outcome, answer)]
         monitor.write(" ".join(filter(None, words)))
-        outcome = replace(outcome, message=" ".join(filter(None, words + monitor.notes)))
+        if (message := " ".join(filter(None, words + monitor.notes))) != outcome.message:
+            outcome = replace(outcome, message=message)
         given = self.options.ipopt
         is_cpu_limit = given.stands_in and given.max_cpu_time == self.options.time_limit
         if outcome.status is Status.TIME_LIMIT and is_cpu_limit:
             outcome = replace(outcome, word="Maximum_CpuTime_Exceeded")
         seconds = time.perf_counter() - self.started
-        monitor.write(
-            f"Objective {self.problem.sense * point.objective:.12g} after "
-            f"{max(monitor.steps, 0)} steps "
-            f"({counts.objective} values, {counts.gradient} gradients, {counts.hessian} Hessians) "
-            f"in {seconds:.3f} s."
-        )
+        if monitor.logs:
+            monitor.write(
+                f"Objective {self.problem.sense * point.objective:.12g} after "
+                f"{max(monitor.steps, 0)} steps ({counts.objective} values, "
+                f"{counts.gradient} gradients, {counts.hessian} Hessians) in {seconds:.3f} s."
+            )
         return Result(
             outcome,
             point.x,

@@ -1,14 +1,12 @@
-"""All that touches CasADi's private names and formats."""
+"""All that touches CasADi's private names."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import repeat
 from typing import Any
 
 import casadi as ca
-import numpy as np
-
-_SAMPLE = 16
 
 
 def opti_callback(opti: Any) -> Any:
@@ -34,36 +32,7 @@ class LazyFunction(ca.Function):
         return self.__dict__.setdefault("this", self.build().this)
 
 
-def instruction_table(function: Any) -> Any:
-    """An SX function's instructions, as rows of 32-bit operation, result and two operands.
-
-    It is cut from the serialised function, three times as fast as asking for each. That format is
-    CasADi's own affair, so a sample is checked; None if it does not agree.
-    """
-    size = function.n_instructions()
-    sample = np.unique(np.linspace(0, size - 1, _SAMPLE).astype(int)).tolist()
-    expected = np.array([_instruction(function, k) for k in sample], "<i4")
-    text, first = function.serialize(), _letters(expected[0, :3])
-    at = text.rfind(_letters(expected[-1]), 0) + 32  # two letters to a byte
-    while at >= 32 * size:
-        if text.startswith(first, at - 32 * size):
-            letters = np.frombuffer(text[at - 32 * size : at].encode(), np.uint8) - ord("a")
-            table = (letters[::2] | letters[1::2] << 4).view("<i4").reshape(size, 4)
-            if (table[sample] == expected).all():
-                return table
-        at = text.rfind(_letters(expected[-1]), 0, at - 1) + 32
-    return None
-
-
-def _instruction(function: Any, k: int) -> list[int]:
-    op, inputs = function.instruction_id(k), function.instruction_input(k)
-    outputs = function.instruction_output(k)
-    if op == ca.OP_OUTPUT:
-        return [op, outputs[0], inputs[0], outputs[1]]
-    if op == ca.OP_CONST:
-        return [op, *outputs, *np.array([function.instruction_constant(k)], "<f8").view("<i4")]
-    return [op, *outputs, inputs[0], inputs[-1]]
-
-
-def _letters(numbers: Any) -> str:
-    return "".join(chr(97 + byte % 16) + chr(97 + byte // 16) for byte in numbers.tobytes())
+def for_instructions(function: Any, question: str, which: Iterable[int]) -> Iterator[Any]:
+    """The answers of `function.instruction_<question>`, four times as fast as through the proxy."""
+    builtin = getattr(ca.casadi._casadi, f"Function_instruction_{question}")
+    return map(builtin, repeat(function.this), which)

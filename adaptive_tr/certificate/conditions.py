@@ -17,6 +17,7 @@ from adaptive_tr.linalg.arrays import (
     are_equal,
     finite,
     generic_vector,
+    is_finite,
     largest,
 )
 from adaptive_tr.problem.evaluation import Point
@@ -57,7 +58,7 @@ class Certificate:
         self.box, self.row_box, self.start = presolve.box, presolve.row_box, start
         self.tol, self.most_violation = options.tol, options.constr_viol_tol
         self.most_slope, self.most_gap = options.ipopt.dual_inf_tol, options.ipopt.compl_inf_tol
-        self.is_free = self.box.lower < self.box.upper
+        self.is_free = self.box.is_free
         self.steepest = self.bend = 0.0
         self._latest: tuple[tuple[object, ...], Vector, Errors] | None = None
         self.largest_unit = 1 / problem.objective_scale if problem.objective_scale > 1 else 1.0
@@ -126,39 +127,49 @@ class Certificate:
 
     def _errors(self, point: Point, multipliers: Vector, tol: float, is_stuck: bool) -> Errors:
         x, unit, slopes = abs(point.x), self.unit, abs(self.box.free_gradient(point))
-        pressure = point.pressure(self.rows, multipliers)
-        forces, pull = np.zeros(x.size), unit
-        if self.rows.size:
+        pressure, pull, has_rows = point.pressure(self.rows, multipliers), unit, self.rows.size
+        if has_rows:
             weights = point.spread(self.rows, abs(multipliers))
-            forces = finite(point.slope_sizes.transposed_dot(weights)) * self.is_free
-            pull = max(unit, largest(finite(pressure + point.gradient) * self.is_free))
+            forces = self._on_free(point.slope_sizes.transposed_dot(weights))
+            pull = max(unit, largest(self._on_free(pressure + point.gradient)))
         # How much the objective varies, whatever constant is added to it.
-        work = largest((slopes + forces) * x)
-        change = min(abs(first - point.objective) for first in self.first_objectives)
-        variation = max(change, work, self.bend) or unit
-        variation = max(variation, _LEAST_VARIATION * unit)
+        work = largest((slopes + forces if has_rows else slopes) * x)
+        first, second = self.first_objectives
+        change = min(abs(first - point.objective), abs(second - point.objective))
+        variation = max(max(change, work, self.bend) or unit, _LEAST_VARIATION * unit)
+        size = max(min(unit, variation / _SHARE), min(pull, abs(point.objective)))
+        allowed_gap = min(_SHARE * tol * size, self.most_gap)
+        if not (point.has_values and is_finite(multipliers)):
+            return Errors(math.inf, allowed_gap)
         # A slope is small beside the terms that balance it; and on a large variable, or where the
         # objective varies little, only if a relative change would gain little too.
         small = np.fmin(tol * unit, math.sqrt(tol) * min(unit, _SHARE * variation) / x)
-        if self.rows.size:
+        if has_rows:
             small = np.maximum(small, tol * np.minimum(forces, pull / _SHARE))
             small += 10 * _ROUNDING * np.minimum(forces, _RUNAWAY * max(unit, largest(slopes)))
         if self.most_slope < math.inf:
             small = np.minimum(small, self.most_slope)
-        size = max(min(unit, variation / _SHARE), min(pull, abs(point.objective)))
-        allowed_gap = min(_SHARE * tol * size, self.most_gap)
-        gaps = self.box.room(point.x, pressure) - 10 * np.spacing(x)
-        is_held = (gaps <= 0) & ~np.isnan(pressure) | ~self.is_free
-        imbalance = np.where(is_held, 0.0, np.abs(pressure))
         if is_stuck:
             small += self._gradient_noise(point, multipliers)
-        errors = np.fmin(imbalance / small, imbalance * gaps / allowed_gap)[imbalance != 0]
-        if self.rows.size:
+        imbalance = abs(pressure)
+        errors, counts = imbalance / small, imbalance != 0.0
+        if self.box.is_bounded:
+            gaps = self.box.room(point.x, pressure) - 10 * np.spacing(x)
+            errors = np.fmin(errors, imbalance * gaps / allowed_gap)
+            is_held = (gaps <= 0.0) > np.isnan(pressure)
+            counts &= self.is_free > is_held
+        errors = errors[counts]
+        if has_rows:
             allowed = self._allowed_violations(point)
-            gaps = self.row_box.room(point.constraints[self.rows], multipliers) - allowed
-            slack = (multipliers * np.maximum(gaps, 0.0))[multipliers != 0] / allowed_gap
-            errors = np.concatenate([errors, slack, self.violations(point) / allowed])
-        return Errors(largest(errors) if point.has_values else math.inf, allowed_gap)
+            parts = [errors, self.violations(point) / allowed]
+            if any_of(self.row_box.is_free):
+                gaps = self.row_box.room(point.constraints[self.rows], multipliers) - allowed
+                parts.append((multipliers * np.maximum(gaps, 0.0))[multipliers != 0] / allowed_gap)
+            errors = np.concatenate(parts)
+        return Errors(largest(errors), allowed_gap)
+
+    def _on_free(self, forces: Vector) -> Vector:
+        return finite(forces) if all_of(self.is_free) else finite(forces) * self.is_free
 
     def _row_units(self, scales: Vector | None) -> Vector:
         """1, or less for a row in small units: one whose slope and distance are both small."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Vector, clip, indices
+from adaptive_tr.linalg.arrays import Index, Vector, clip, filled, indices
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.statement import Names, Original, Problem, listing
 from adaptive_tr.settings.options import Options
@@ -34,20 +34,21 @@ def objection(
 ) -> Objection | None:
     ours = np.concatenate([[answer.objective], answer.constraints])
     theirs = original.values(answer.x)
-    lower = np.concatenate([[-np.inf], problem.constraint_lower])
-    upper = np.concatenate([[np.inf], problem.constraint_upper])
     closeness = max(options.tol, _CLOSEST)
-    may_differ = closeness * np.abs(ours) + _NOISE
+    may_differ = closeness * abs(ours) + _NOISE
     # The barrier widens inequalities a little, and the two routes round differently.
-    may_violate = np.full(ours.size, 2 * options.constr_viol_tol)
+    may_violate = filled(ours.size, 2.0 * options.constr_viol_tol)
+
+    def excesses() -> Vector:
+        rows = theirs[1:]
+        return abs(rows - clip(rows, problem.constraint_lower, problem.constraint_upper))
 
     def faults() -> tuple[Index, Index]:
-        differs = ~(np.abs(ours - theirs) <= may_differ)
-        violates = np.abs(theirs - clip(theirs, lower, upper)) > may_violate
-        return indices(differs), indices(violates)
+        differs = ~(abs(ours - theirs) <= may_differ)
+        return indices(differs), indices(excesses() > may_violate[1:]) + 1
 
     # Each allowance costs more to find than the last, and most answers need none.
-    if not np.concatenate(faults()).size:
+    if not any(map(len, faults())):
         return None
     units, terms = _sizes(answer, start)
     may_differ += closeness * units + _ROUNDING * terms
@@ -61,7 +62,7 @@ def objection(
     if miscomputed.size:
         return Objection(miscomputed, True, _differences(miscomputed, ours, theirs, problem.names))
     if violated.size:
-        excess = np.abs(theirs - clip(theirs, lower, upper))
+        excess = np.append(0.0, excesses())
         worst = violated[np.argsort(-excess[violated], kind="stable")]
         which = listing(worst, lambda k: f"{problem.names.output(k)} by {excess[k]:.3g}")
         return Objection(violated, False, f"the model as written is violated: {which}")

@@ -15,7 +15,7 @@ from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.curvature import Curvature
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.kkt import Kkt, Step
-from adaptive_tr.linalg.arrays import EPSILON, Vector, all_of, any_of, is_finite, largest
+from adaptive_tr.linalg.arrays import EPSILON, Vector, all_of, any_of, clip, is_finite, largest
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.reporting.monitor import Candidate
@@ -42,18 +42,20 @@ class Guess:
     multipliers: Vector
     sides: Vector
 
+    def __post_init__(self) -> None:
+        self.is_bound = any_of(self.sides)
+        self.residual = self.values.residual(self.w, self.multipliers)
+
     @cached_property
     def pressure(self) -> Vector:
         return -self.values.lagrangian_gradient(self.multipliers)
 
     @cached_property
-    def residual(self) -> Vector:
-        return self.values.residual(self.w, self.multipliers)
-
-    @cached_property
     def imbalance(self) -> float:
-        pressure = self.pressure
-        return largest(pressure[~(self.values.form.fixed | (self.sides * pressure > 0))])
+        pressure, is_borne = self.pressure, self.values.form.fixed
+        if self.is_bound:
+            is_borne = is_borne | (self.sides * pressure > 0.0)
+        return largest(pressure[~is_borne])
 
     @cached_property
     def candidate(self) -> Candidate:
@@ -68,7 +70,7 @@ class ActiveSetNewton:
         self.is_warm = is_warm
         self.form, self.curvature, self.certificate = curvature.form, curvature, certificate
         self.slight = certificate.tol * certificate.unit * self.form.weight  # a multiplier
-        self.level = 0
+        self.level, self._has_inequalities = 0, not all_of(self.form.fixed[self.form.n :])
         self.system: Kkt | None = None
 
     @property
@@ -93,9 +95,9 @@ class ActiveSetNewton:
                 return None
             self.curvature.update(guess.values, values, multipliers)
             # A multiplier with the wrong sign is zero, so that it shows as an imbalance instead.
-            multipliers = np.where(
-                form.fixed[form.n :] | (sides[form.n :] * multipliers > 0), multipliers, 0.0
-            )
+            if self._has_inequalities:
+                is_kept = form.fixed[form.n :] | (sides[form.n :] * multipliers > 0.0)
+                multipliers = np.where(is_kept, multipliers, 0.0)
             guess = Guess(np.where(sides, w, values.nearest), values, multipliers, sides)
             error = max(
                 largest(guess.residual) / self.certificate.tol, guess.imbalance / self.slight
@@ -132,7 +134,7 @@ class ActiveSetNewton:
 
     def _hides_saddle(self, guess: Guess, hessian: SparseMatrix) -> bool:
         """A bound without a multiplier holds nothing, so the curvature off it counts too."""
-        if not any_of(guess.sides):
+        if not guess.is_bound:
             return False
         is_firm = guess.sides * guess.pressure > self.slight
         if all_of(is_firm == (guess.sides != 0)):
@@ -151,9 +153,9 @@ class ActiveSetNewton:
             held, w, multipliers = form.fixed, guess.w, guess.multipliers
             dual, primal = guess.pressure, -guess.residual
             if is_bound := any_of(sides):
-                held = held | (sides != 0)
-                w = np.where(sides < 0, box.lower, np.where(sides > 0, box.upper, w))
-            if any_of(multipliers[~held[n:]]):
+                held = held | (is_on := sides != 0.0)
+                w = np.where(is_on, np.where(sides < 0.0, box.lower, box.upper), w)
+            if self._has_inequalities and any_of(multipliers[~held[n:]]):
                 multipliers = np.where(held[n:], multipliers, 0.0)
                 dual = -values.lagrangian_gradient(multipliers)
             if is_bound and any_of(jump := w - guess.w):
@@ -168,20 +170,22 @@ class ActiveSetNewton:
             if not solved:
                 return None
             w, multipliers = w + solved[0], multipliers + solved[1]
-            beyond = w - (inside := box.project(w))
+            crosses = (inside := clip(w, box.lower, box.upper)) != w
+            if is_beyond := any_of(crosses):
+                crosses = (abs(w - inside) > _TOUCHING * np.maximum(1.0, abs(guess.w))) > held
+            elif not is_bound:
+                return inside, multipliers, sides
             pulls_away = np.zeros(held.size, bool)
-            if any_of(crosses := beyond != 0):
-                crosses = ~held & (abs(beyond) > _TOUCHING * np.maximum(1.0, abs(guess.w)))
             if is_bound:
-                pressure = -values.lagrangian_gradient(multipliers)
-                pressure[:n] -= hessian.dot((w - guess.w)[:n])
-                pulls_away = sides * pressure < -_WRONG_SIGN * self.slight
-            if not (any_of(crosses) or any_of(pulls_away)):
+                pressure = values.lagrangian_gradient(multipliers)
+                pressure[:n] += hessian.dot(w[:n] - guess.w[:n])
+                pulls_away = sides * pressure > _WRONG_SIGN * self.slight
+            if not ((is_beyond and any_of(crosses)) or any_of(pulls_away)):
                 return inside, multipliers, sides
             # Releasing bounds and adding others at once can cycle; on a chain of states it does.
             sides = np.where(pulls_away, 0, sides)
             if not (any_of(pulls_away) and revision):
-                sides = np.where(crosses, np.sign(beyond), sides)
+                sides = np.where(crosses, np.sign(w - inside), sides)
         return None
 
     def _solve(self, system: Kkt, dual: Vector, primal: Vector) -> Step | None:

@@ -56,7 +56,7 @@ class Descent:
         form = start.form
         # With bounds alone, a μ that adapts makes the steps zigzag on sharply curved objectives.
         self.may_adapt = not is_cautious and form.m > 0
-        row_units = certificate.row_units[np.searchsorted(certificate.rows, form.rows)]
+        row_units = certificate.row_units[certificate.rows.searchsorted(form.rows)]
         tolerance = min(certificate.tol, certificate.most_violation)
         self.barrier = Barrier(form, _WIDENING * tolerance * row_units * form.row_weights)
         self.shape = curvature.matrix(start, np.zeros(form.m))

@@ -77,8 +77,7 @@ class _Phases(Preparation):
         return solve_square(Values(form, start), certificate, self.monitor)
 
     def barrier(self, reduction: Reduction, is_cautious: bool) -> Ending:
-        has_units = self.presolve.problem.variable_scales is not None
-        units = users_scales(reduction).units if has_units else 1.0
+        units = scales.units if (scales := users_scales(reduction)) else 1.0
         start = self.defined(reduction, reduction.box.interior(self.given.x, PUSH, units))
         evaluator = self.presolve.evaluator
         is_quadratic = (

@@ -5,10 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse import csgraph
 
-from adaptive_tr.linalg import lu
+from adaptive_tr.linalg import lu, structure
 from adaptive_tr.linalg.arrays import (
     Index,
     Mask,
@@ -60,24 +58,21 @@ class LinearSystem:
         is_tie &= sum_by(rows, values, self.count) == 0
         if not any_of(is_tie):
             return
-        ties, ends = rows[is_tie[rows]][::2], cols[is_tie[rows]].reshape(-1, 2).T
-        _, distinct = np.unique(ends.min(axis=0) * self.size + ends.max(axis=0), return_index=True)
-        edges = (ties[distinct] + 1.0, tuple(np.sort(ends[:, distinct], axis=0)))
-        forest = csgraph.minimum_spanning_tree(scipy.sparse.csr_matrix(edges, (self.size,) * 2))
-        groups = csgraph.connected_components(forest, directed=False)[1]
+        is_end = is_tie[rows]
+        ties = rows[is_end][::2]
+        tree, groups = structure.spanning_forest(self.size, cols[is_end])
+        tree = ties[tree]
         # The start of the one that nonlinear terms use most is the one that the user meant.
         uses = sum_by(self.whole.cols, 1.0 * ~self.is_linear[self.whole.rows], self.size)
         self.source = source = _best_of(groups, uses + self.in_objective)
         owners = _best_of(groups, self.lower), _best_of(groups, -self.upper)
         is_root = source == np.arange(self.size)
-        self.lower, self.upper = (
-            np.where(is_root, end, 0.0)
-            for end in self._uncrossed(self.lower[owners[0]], self.upper[owners[1]])
-        )
-        self.is_kept[ties] = False
-        tree = np.sort(forest.data.astype(np.int64) - 1)
-        is_edge = np.isin(rows, tree) & ~is_root[cols]
-        places = np.cumsum(~is_root)[cols[is_edge]] - 1, np.searchsorted(tree, rows[is_edge])
+        lower, upper = self._uncrossed(self.lower[owners[0]], self.upper[owners[1]])
+        self.lower, self.upper = np.where(is_root, lower, 0.0), np.where(is_root, upper, 0.0)
+        self.is_kept[ties], in_tree = False, np.zeros(self.count, bool)
+        in_tree[tree] = True
+        is_edge = in_tree[rows] > is_root[cols]
+        places = (~is_root).cumsum()[cols[is_edge]] - 1, tree.searchsorted(rows[is_edge])
         pattern = Pattern((tree.size, tree.size), *places)
         flows = lu.inverse(Sparse(pattern, pattern.assemble(values[is_edge])))
         assert flows, "a tree's incidence matrix is regular"
@@ -103,21 +98,24 @@ class LinearSystem:
     def absorb_decided_rows(self) -> bool:
         """Rows that hold whatever the variables are, bound one, or force all theirs onto bounds."""
         rows, cols, values, low, high = self._free_part()
-        ends = np.array([values * self.lower[cols], values * self.upper[cols]])
-        least, most = (
-            sum_by(rows, end, self.count) for end in (ends.min(axis=0), ends.max(axis=0))
-        )
-        counts, is_open = np.bincount(rows, minlength=self.count), self.is_kept & self.is_linear
-        terms = np.abs(self.offsets) + sum_by(self.rows, np.abs(self._fixed_terms()), self.count)
-        excess = np.array([least - high, low - most])
-        slack = _ROUNDING * (terms + np.array([finite(abs(least)), finite(abs(most))]))
-        if any_of((excess > slack)[:, is_open]):
+        count, is_open = self.count, self.is_kept & self.is_linear
+        first, second = values * self.lower[cols], values * self.upper[cols]
+        least = sum_by(rows, np.minimum(first, second), count)
+        most = sum_by(rows, np.maximum(first, second), count)
+        counts = np.bincount(rows, minlength=count)
+        terms = abs(self.offsets) + sum_by(self.rows, abs(self._fixed_terms()), count)
+        above, slack_above = least - high, _ROUNDING * (terms + finite(abs(least)))
+        below, slack_below = low - most, _ROUNDING * (terms + finite(abs(most)))
+        is_on_upper, is_on_lower = above >= -slack_above, below >= -slack_below
+        is_idle = (least >= low) & (most <= high)
+        if not any_of(is_open & (is_on_upper | is_on_lower | is_idle | (counts <= 1))):
+            return False
+        if any_of(is_open & ((above > slack_above) | (below > slack_below))):
             raise Conflict
         # +1 where the row's upper bound leaves only its least value; −1 the other way round.
-        forced = np.where(excess[0] >= -slack[0], 1.0, -1.0 * (excess[1] >= -slack[1]))
-        is_forcing = is_open & (forced != 0) & (counts > 1)
-        is_single = is_open & (counts == 1)
-        is_idle = is_open & ((counts == 0) | (least >= low) & (most <= high))
+        forced = np.where(is_on_upper, 1.0, -1.0 * is_on_lower)
+        is_forcing = is_open & (is_on_upper | is_on_lower) & (counts > 1)
+        is_single, is_idle = is_open & (counts == 1), is_open & (is_idle | (counts == 0))
         if any_of(is_forcing):
             chosen = is_forcing[rows]
             self._force(rows[chosen], cols[chosen], values[chosen], forced)
@@ -132,14 +130,16 @@ class LinearSystem:
     def merge_duplicates(self) -> None:
         """Of rows that are multiples of each other, one stays, with the tightest bounds."""
         rows, cols, values, low, high = self._free_part()
-        heads = indices(np.diff(rows, prepend=-1))
-        members, lengths = rows[heads], np.diff(heads, append=rows.size)
-        leads = values[heads]
-        ratios = values / np.repeat(leads, lengths)
-        prints = sum_by(rows, ratios * generic_vector(self.size)[cols], self.count)[members]
-        _, first, groups = np.unique(prints, return_index=True, return_inverse=True)
-        if first.size == members.size:
+        members = indices(lengths := np.bincount(rows))
+        if members.size < 2:
             return
+        heads, lengths = rows.searchsorted(members), lengths[members]
+        leads = values[heads]
+        ratios = values / leads.repeat(lengths)
+        prints = sum_by(rows, ratios * generic_vector(self.size)[cols], self.count)[members]
+        if len(set(prints.tolist())) == members.size:
+            return
+        _, first, groups = np.unique(prints, return_index=True, return_inverse=True)
         # Equal fingerprints are only a hint, so compare each entry with its twin.
         twins = np.arange(rows.size) + np.repeat(heads[first[groups]] - heads, lengths)
         twins = np.minimum(twins, rows.size - 1)
@@ -217,6 +217,8 @@ class LinearSystem:
         return self.rows[is_free], self.cols[is_free], self.values[is_free], low, high
 
     def _constants(self) -> Vector:
+        if not any_of(self.lower == self.upper):
+            return self.offsets
         return self.offsets + sum_by(self.rows, self._fixed_terms(), self.count)
 
     def _fixed_terms(self) -> Vector:
@@ -233,4 +235,4 @@ class LinearSystem:
 def _best_of(groups: Index, scores: Vector) -> Index:
     """For each item, the first of its group with the highest score."""
     order = np.lexsort((-scores, groups))
-    return order[np.searchsorted(groups[order], groups)]
+    return order[groups[order].searchsorted(groups)]

@@ -14,6 +14,7 @@ from adaptive_tr.linalg.arrays import (
     Vector,
     any_of,
     clip,
+    filled,
     finite,
     indices,
     is_finite,
@@ -62,14 +63,15 @@ class Equations:
     ) -> None:
         self.form, self.rows, self.columns = form, rows, columns
         self.certificate, self.monitor = certificate, monitor
-        self.judged = np.searchsorted(certificate.rows, form.rows[rows])
+        self.judged = certificate.rows.searchsorted(form.rows[rows])
         self.lower, self.upper = form.box.lower[columns], form.box.upper[columns]
         self.targets = form.box.lower[form.n + rows]
-        row_places, column_places = np.full(form.m, -1), np.full(form.n, -1)
+        row_places, column_places = filled(form.m, -1), filled(form.n, -1)
         row_places[rows] = column_places[columns] = np.arange(rows.size)
         places = row_places[form.pattern.rows], column_places[form.pattern.cols]
         self.entries = indices((places[0] >= 0) & (places[1] >= 0))
         self.pattern = Pattern((rows.size, rows.size), *(part[self.entries] for part in places))
+        self._solved: tuple[Values | None, bool] = None, False
         self.augmented: SymmetricPattern | None = None
 
     def newton(self, values: Values) -> tuple[Values, bool]:
@@ -113,10 +115,10 @@ class Equations:
     def _damped_step(
         self, old: Values, sizes: Vector, weights: Vector, inverse: LinearMap
     ) -> tuple[Values, float, float] | None:
-        def correction(values: Values) -> Vector:
-            return -inverse(weights * self.residual(values))
+        def aim(values: Values) -> Vector:
+            return weights * (self.targets - values.constraints[self.rows])
 
-        step, share, violation = correction(old), 1.0, one_norm(weights * self.residual(old))
+        step, share, violation = inverse(side := aim(old)), 1.0, one_norm(side)
         length = norm(step)
         fraction = max(_FRACTION, 1 - length)
         # Bounds bend a longer step, which may then leap to a far root; but a tiny one gets nowhere.
@@ -124,19 +126,19 @@ class Equations:
             share = straight
         while share > _LEAST_SHARE and 0 < length < math.inf:
             new = self._moved(old, share * sizes * step, fraction)
-            left = one_norm(weights * self.residual(new)) / violation
-            following = correction(new) if math.isfinite(left) else step + math.nan
+            left = one_norm(side := aim(new)) / violation
+            following = inverse(side) if math.isfinite(left) else step + math.nan
             contraction = norm(following) / length
             is_accepted = contraction <= 1 - _PROGRESS * share or left < 1 - _SUFFICIENT * share
             for _ in range(_CHORD_STEPS if share == 1 and math.isfinite(contraction) else 0):
                 if is_accepted and contraction > _GOOD:
                     break
                 further = self._moved(new, sizes * following, fraction)
-                after = correction(further)
-                if not norm(after) / length < _CONTRACTION * min(contraction, 1.0):
+                after = inverse(aim(further))
+                if not (ratio := norm(after) / length) < _CONTRACTION * min(contraction, 1.0):
                     break
                 new, following = further, after
-                contraction, is_accepted = norm(after) / length, True
+                contraction, is_accepted = ratio, True
             if is_accepted and self.are_defined(new):
                 self._record(new, share * length, 1 - left, "Newton")
                 return new, share, min(contraction, left)
@@ -190,14 +192,19 @@ class Equations:
         return np.asarray(values.constraints[self.rows] - self.targets)
 
     def are_solved(self, values: Values) -> bool:
-        return largest(self.certificate.excesses(values.point)[self.judged]) <= 1
+        if values is not self._solved[0]:
+            self._solved = (
+                values,
+                largest(self.certificate.excesses(values.point)[self.judged]) <= 1,
+            )
+        return self._solved[1]
 
     def are_defined(self, values: Values) -> bool:
         """Other rows may be undefined until it is their turn."""
         return is_finite(self.residual(values)) and is_finite(values.jacobian.values[self.entries])
 
     def jacobian(self, values: Values) -> Sparse:
-        return Sparse(self.pattern, self.pattern.assemble(values.jacobian.values[self.entries]))
+        return Sparse(self.pattern, values.jacobian.values[self.entries])
 
     def _scaled(
         self, values: Values, most: Vector | float = math.inf
@@ -232,11 +239,8 @@ class Equations:
     def _moved(self, old: Values, step: Vector, fraction: float) -> Values:
         w = old.point.x / self.form.units
         x = w[self.columns]
-        w[self.columns] = clip(
-            x + finite(step),
-            x + fraction * (self.lower - x),
-            x + fraction * (self.upper - x),
-        )
+        ends = fraction * (self.lower - x), fraction * (self.upper - x)
+        w[self.columns] = x + clip(finite(step), *ends)
         return self.form.at(w)
 
     def _record(self, values: Values, length: float, ratio: float, method: str) -> None:

@@ -66,7 +66,7 @@ class Finish:
         else:
             rows, reach = np.zeros(form.m), max(1.0, largest(w[: form.n])) / 2
             sides = (w >= form.box.upper) * 1.0 - (w <= form.box.lower)
-        sides[form.fixed | np.isinf(np.where(sides < 0, form.box.lower, form.box.upper))] = 0
+        sides[form.fixed | np.isinf(np.where(sides < 0.0, form.box.lower, form.box.upper))] = 0.0
         guess = Guess(w, values, rows, sides)
         newton = ActiveSetNewton(self.curvature, self.certificate, is_warm=bool(multipliers))
         changes = _WARM_CHANGES if multipliers else _COLD_CHANGES

@@ -15,7 +15,11 @@ import numpy as np
 from adaptive_tr.constrained.reduction import Reduction
 from adaptive_tr.linalg.arrays import (
     Vector,
+    any_of,
     are_equal,
+    clip,
+    count,
+    filled,
     indices,
     is_finite,
     largest,
@@ -49,18 +53,24 @@ class Formulation:
         presolve = reduction.presolve
         self.reduction, self.rows, self.evaluator = reduction, reduction.rows, presolve.evaluator
         self.n, self.m = reduction.source.size, self.rows.size
-        scales = scales or Scales(np.ones(self.n), np.ones(self.m), 1.0)
-        self.units, self.row_weights, self.weight = scales.units, scales.row_weights, scales.weight
-        self.layout = _layout(reduction)
+        self.layout, box, row_box = _layout(reduction), reduction.box, reduction.row_box
         self.pattern: Pattern = self.layout["jacobian"]
-        box, row_box = reduction.box, reduction.row_box
-        self.box = Box(self.join(box.lower, row_box.lower), self.join(box.upper, row_box.upper))
-        self.fixed = self.box.lower == self.box.upper
-        self.fixed_variables = indices(self.fixed[: self.n])
+        lower = np.concatenate([box.lower, row_box.lower])
+        upper = np.concatenate([box.upper, row_box.upper])
+        self.is_scaled, self.weight = scales is not None, scales.weight if scales else 1.0
+        self.units = scales.units if scales else filled(self.n, 1.0)
+        self.row_weights = scales.row_weights if scales else filled(self.m, 1.0)
+        if scales:
+            factors = np.concatenate([np.reciprocal(self.units), self.row_weights])
+            lower, upper = lower * factors, upper * factors
+            self.entry_weights = self.units[self.pattern.cols] * self.row_weights[self.pattern.rows]
+        self.box, self.fixed = Box(lower, upper), lower == upper
+        self.fixed_variables = self.fixed_entries = indices(self.fixed[: self.n])
+        if self.fixed_variables.size:
+            self.fixed_entries = indices(self.fixed[self.pattern.cols])
         self._hessian_weights: tuple[Pattern | None, Vector] = None, self.units
-        self.freedom = int(np.count_nonzero(~self.fixed))
-        self.entry_weights = self.units[self.pattern.cols] * self.row_weights[self.pattern.rows]
-        self.fixed_entries = indices(self.fixed[self.pattern.cols])
+        self.freedom = self.fixed.size - count(self.fixed)
+        self.has_all_rows = self.m == presolve.is_general.size
 
     def elastic(self, elasticity: float) -> Formulation:
         """The search for feasibility: minimise ½ρ‖y‖² subject to c(x) − s = ρ·y, for ρ > 0.
@@ -71,17 +81,17 @@ class Formulation:
         form.elasticity, form.weight = elasticity, 0.0
         return form
 
-    def join(self, x: Vector, slacks: Vector) -> Vector:
-        """Unscaled variables and row values, as w."""
-        return np.concatenate([x / self.units, slacks * self.row_weights])
-
     def at(self, w: Vector) -> Values:
-        return Values(self, self.evaluator.at(self.reduction.expand(w[: self.n] * self.units)))
+        x = w[: self.n] * self.units
+        return Values(self, self.evaluator.at(self.reduction.expand(x)))
 
     def spread(self, multipliers: Vector) -> Vector:
         """Scaled multipliers as weights on all the problem's unscaled rows."""
+        weights = multipliers * self.row_weights if self.is_scaled else multipliers
+        if self.has_all_rows:
+            return weights
         every = np.zeros(self.reduction.presolve.is_general.size)
-        every[self.rows] = multipliers * self.row_weights
+        every[self.rows] = weights
         return every
 
     def gathered(self, gradient: Vector) -> Vector:
@@ -89,7 +99,8 @@ class Formulation:
         if self.reduction.is_merged:
             gradient = sum_by(self.reduction.source, gradient, self.n)
         gradient = gradient * self.units
-        gradient[self.fixed_variables] = 0.0
+        if self.fixed_variables.size:
+            gradient[self.fixed_variables] = 0.0
         return gradient
 
     def converted(self, hessian: SparseMatrix) -> SparseMatrix:
@@ -107,10 +118,11 @@ class Formulation:
         pattern, values = self.layout["hessian"], hessian.values
         if self.reduction.is_merged:
             values = pattern.assemble(values * self.layout["counts"])
-        if self._hessian_weights[0] is not pattern:
-            units = np.concatenate([self.units, np.ones(given.shape[0] - self.n)])
-            self._hessian_weights = pattern, units[pattern.rows] * units[pattern.cols]
-        values = values * self._hessian_weights[1]
+        if self.is_scaled:
+            if self._hessian_weights[0] is not pattern:
+                units = np.concatenate([self.units, filled(given.shape[0] - self.n, 1.0)])
+                self._hessian_weights = pattern, units[pattern.rows] * units[pattern.cols]
+            values = values * self._hessian_weights[1]
         if given.shape[0] == self.n:
             return SparseMatrix(pattern, values)
         whole = Matrix(self.n, lambda v: self.gathered(hessian.dot((v * self.units)[source])))
@@ -120,9 +132,10 @@ class Formulation:
         """Back in the user's units."""
 
         def restored() -> Vector:
-            # A multiplier that presses on no bound is the barrier's own small error.
-            is_open = np.isinf(self.reduction.row_box.room(values.constraints, multipliers))
-            unscaled = np.where(is_open, 0.0, multipliers * self.row_weights / self.weight)
+            unscaled, box = multipliers * self.row_weights / self.weight, self.reduction.row_box
+            if any_of(box.is_free):
+                # A multiplier that presses on no bound is the barrier's own small error.
+                unscaled[np.isinf(np.where(multipliers > 0.0, box.upper, box.lower))] = 0.0
             return self.reduction.restore(values.point, unscaled)
 
         violation = largest(self.reduction.presolve.violations(values.point))
@@ -136,14 +149,15 @@ def _layout(reduction: Reduction) -> dict[str, Any]:
     for layout in layouts:
         if are_equal(layout["rows"], rows) and are_equal(layout["source"], reduction.source):
             return layout
-    whole, place = functions.jacobian_pattern, np.full(reduction.presolve.is_general.size, -1)
-    place[rows] = np.arange(rows.size)
-    entries = indices(place[whole.rows] >= 0)
-    positions = place[whole.rows[entries]], reduction.source[whole.cols[entries]]
-    pattern = Pattern((rows.size, reduction.source.size), *positions)
-    layouts.insert(
-        0, {"rows": rows, "source": reduction.source, "jacobian": pattern, "entries": entries}
-    )
+    layout = {"rows": rows, "source": reduction.source, "jacobian": functions.jacobian_pattern}
+    whole, size = layout["jacobian"], reduction.presolve.is_general.size
+    if rows.size < size or reduction.is_merged:
+        place = filled(size, -1)
+        place[rows] = np.arange(rows.size)
+        layout["entries"] = entries = indices(place[whole.rows] >= 0)
+        positions = place[whole.rows[entries]], reduction.source[whole.cols[entries]]
+        layout["jacobian"] = Pattern((rows.size, reduction.source.size), *positions)
+    layouts.insert(0, layout)
     del layouts[_LAYOUTS_KEPT:]
     return layouts[0]
 
@@ -154,7 +168,8 @@ class Values:
     def __init__(self, form: Formulation, point: Point) -> None:
         self.form, self.point, self.has_values = form, point, point.has_values
         self.objective = form.weight * point.objective
-        self.constraints = form.row_weights * point.constraints[form.rows]
+        rows = point.constraints if form.has_all_rows else point.constraints[form.rows]
+        self.constraints = form.row_weights * rows if form.is_scaled else rows
 
     @cached_property
     def is_defined(self) -> bool:
@@ -164,20 +179,26 @@ class Values:
     def nearest(self) -> Vector:
         """w, with each slack as near to its row as its bounds allow."""
         form = self.form
-        return form.box.project(np.concatenate([self.point.x / form.units, self.constraints]))
+        x = self.point.x / form.units if form.is_scaled else self.point.x
+        return clip(np.concatenate([x, self.constraints]), form.box.lower, form.box.upper)
 
     @cached_property
     def gradient(self) -> Vector:
-        return self.form.weight * self.form.gathered(self.point.gradient)
+        gradient, weight = self.form.gathered(self.point.gradient), self.form.weight
+        return gradient if weight == 1 else weight * gradient
 
     @cached_property
     def jacobian(self) -> Sparse:
-        form = self.form
-        values = self.point.jacobian.values[form.layout["entries"]]
+        form, values = self.form, self.point.jacobian.values
+        if not form.has_all_rows:
+            values = values[form.layout["entries"]]
         if form.reduction.is_merged:
             values = form.pattern.assemble(values)
-        values *= form.entry_weights
-        values[form.fixed_entries] = 0.0
+        if form.is_scaled:
+            values = values * form.entry_weights
+        if form.fixed_entries.size:
+            values = values.copy() if values is self.point.jacobian.values else values
+            values[form.fixed_entries] = 0.0
         return Sparse(form.pattern, values)
 
     @property

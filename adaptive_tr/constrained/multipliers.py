@@ -6,7 +6,7 @@ import numpy as np
 
 from adaptive_tr.constrained.formulation import Values
 from adaptive_tr.constrained.kkt import Kkt
-from adaptive_tr.linalg.arrays import Mask, Vector, are_equal, finite, largest
+from adaptive_tr.linalg.arrays import Mask, Vector, are_equal, filled, finite, largest
 from adaptive_tr.linalg.matrices import SparseMatrix
 
 _DAMPING = 1e-8
@@ -16,7 +16,7 @@ _MOST_REVISIONS = 10
 def least_squares_multipliers(values: Values, shape: SparseMatrix, force: Vector) -> Vector:
     """Those that best balance the gradient plus `force`; zeros if there is no telling."""
     none = np.zeros(values.form.m)
-    if not (system := _projection(values, shape, np.ones(force.size), values.form.fixed)):
+    if not (system := _projection(values, shape, filled(force.size, 1.0), values.form.fixed)):
         return none
     return finite(system.solve(-values.lagrangian_gradient(none) - force, none)[1])
 

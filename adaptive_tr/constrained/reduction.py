@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from adaptive_tr.constrained import eliminations
-from adaptive_tr.linalg.arrays import Vector, any_of, indices
+from adaptive_tr.linalg.arrays import Vector, all_of, any_of, indices
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.presolve import Presolve
@@ -28,11 +28,12 @@ class Reduction:
         self.undo: list[Callable[[Vector, Vector], None]] = []
         functions = presolve.problem.functions
         is_used, pattern = functions.objective_variables().copy(), functions.jacobian_pattern
-        self.has_objective = any_of(is_used[presolve.box.lower < presolve.box.upper])
-        is_used[pattern.cols[presolve.is_general[pattern.rows]]] = True
-        self.box = Box(
-            *(np.where(is_used, end, x) for end in (presolve.box.lower, presolve.box.upper))
-        )
+        self.has_objective = any_of(is_used & presolve.box.is_free)
+        has_all = self.rows.size == presolve.is_general.size
+        is_used[pattern.cols if has_all else pattern.cols[presolve.is_general[pattern.rows]]] = True
+        self.box = box = presolve.box
+        if not all_of(is_used):
+            self.box = Box(np.where(is_used, box.lower, x), np.where(is_used, box.upper, x))
 
     @classmethod
     def thorough(cls, presolve: Presolve, x: Vector) -> Reduction | None:
@@ -65,7 +66,7 @@ class Reduction:
         if not self.undo:
             return multipliers
         every, pressure = (
-            point.spread(self.rows, multipliers),
+            point.spread(self.rows, multipliers).copy(),
             point.pressure(self.rows, multipliers),
         )
         for step in reversed(self.undo):

@@ -12,7 +12,7 @@ import numpy as np
 from adaptive_tr.certificate.conditions import VANISHED
 from adaptive_tr.constrained.formulation import Formulation, Scales, Values
 from adaptive_tr.constrained.reduction import Reduction
-from adaptive_tr.linalg.arrays import Vector, all_of, clip, largest
+from adaptive_tr.linalg.arrays import Vector, all_of, clip, filled, largest
 from adaptive_tr.linalg.sparse import Sparse
 
 # A nonlinear model's slopes at the start are a rough guide, so only those beyond this factor of 1
@@ -24,7 +24,11 @@ _RUIZ_PASSES = 10
 _SETTLED = 0.15  # each pass halves the last one's change, and scales are rounded in the end
 
 
-def users_scales(reduction: Reduction) -> Scales:
+def users_scales(reduction: Reduction) -> Scales | None:
+    problem = reduction.presolve.problem
+    has_none = problem.variable_scales is None and problem.constraint_scales is None
+    if has_none and math.isnan(problem.objective_scale):
+        return None
     units = _units(reduction, np.ones(reduction.source.size))
     return _with_users(reduction, units, np.ones(reduction.rows.size), 1.0)
 
@@ -32,7 +36,7 @@ def users_scales(reduction: Reduction) -> Scales:
 def scaled(start: Values, unit: float, is_quadratic: bool, is_warm: bool = False) -> Values:
     """The same point on the scaled model. `unit` is the least slope that the objective has."""
     form, scales = start.form, _choose_scales(start, unit, is_quadratic, is_warm)
-    if scales.weight == 1 and all_of(scales.units == 1) and all_of(scales.row_weights == 1):
+    if scales.weight == 1 and all_of(scales.units == 1.0) and all_of(scales.row_weights == 1.0):
         return start
     return Values(Formulation(form.reduction, scales), start.point)
 
@@ -76,19 +80,17 @@ def _with_slopes(values: Values, units: Vector) -> Vector:
 def _equilibrated(sizes: Sparse) -> Vector:
     """The units of Ruiz's equilibration (2001), with a geometric mean of 1."""
     pattern, values = sizes.pattern, sizes.values
-    units = np.ones(pattern.shape[1])
+    rows = pattern.rows + pattern.shape[1]
+    units = filled(pattern.shape[1], 1.0)
     for _ in range(_RUIZ_PASSES):
-        by_row = _roots(Sparse(pattern, values).row_sizes())
-        np.maximum.at(by_column := np.zeros(units.size), pattern.cols, values)
-        by_column = _roots(by_column)
-        values, units = values / (by_row[pattern.rows] * by_column[pattern.cols]), units / by_column
-        if max(largest(by_column - 1), largest(by_row - 1)) < _SETTLED:
+        most = np.zeros(units.size + pattern.shape[0])  # in each column, and then in each row
+        np.maximum.at(most, pattern.cols, values)
+        np.maximum.at(most, rows, values)
+        roots = np.sqrt(np.where(most > 0.0, most, 1.0))
+        values, units = values / (roots[rows] * roots[pattern.cols]), units / roots[: units.size]
+        if largest(roots - 1.0) < _SETTLED:
             break
-    return np.asarray(units / np.exp(np.log(units).mean()))
-
-
-def _roots(sizes: Vector) -> Vector:
-    return np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    return np.asarray(units / np.exp(np.add.reduce(np.log(units)) / max(units.size, 1)))
 
 
 def _with_users(reduction: Reduction, units: Vector, row_weights: Vector, weight: float) -> Scales:

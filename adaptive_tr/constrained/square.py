@@ -9,14 +9,14 @@ from adaptive_tr.constrained.equations import Equations
 from adaptive_tr.constrained.formulation import Formulation, Values
 from adaptive_tr.constrained.reduction import Reduction
 from adaptive_tr.linalg import lu, structure
-from adaptive_tr.linalg.arrays import Index, any_of, indices, largest
+from adaptive_tr.linalg.arrays import Index, any_of, count, indices, largest
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.reporting.monitor import Ending, Monitor
 
 
 def is_square(reduction: Reduction) -> bool:
     box, rows = reduction.box, reduction.row_box
-    return np.count_nonzero(rows.lower == rows.upper) == np.count_nonzero(box.lower < box.upper)
+    return count(rows.lower == rows.upper) == count(box.is_free)
 
 
 def solve_square(start: Values, certificate: Certificate, monitor: Monitor) -> Ending | None:
@@ -24,12 +24,15 @@ def solve_square(start: Values, certificate: Certificate, monitor: Monitor) -> E
     form = start.form
     rows, columns = indices(form.fixed[form.n :]), indices(~form.fixed[: form.n])
     whole, multipliers = Equations(form, rows, columns, certificate, monitor), np.zeros(form.m)
-    if any_of((matched := structure.matching(whole.pattern)) < 0):
+    # Without an objective any root will do, and most systems need no matching to find one.
+    if form.reduction.has_objective and any_of(structure.matching(whole.pattern) < 0):
         return None
     if monitor.steps < 0:
         monitor.record(form.candidate(start, multipliers), 0.0, 1.0)
     values, is_solved = whole.newton(start)
     if not is_solved:
+        if any_of((matched := structure.matching(whole.pattern)) < 0):
+            return None
         levels = structure.levels(whole.pattern, matched)
         blocks = _Blocks(form, rows, columns[matched], certificate, monitor)
         if not (found := blocks.divide(start, levels, np.arange(rows.size))):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Mask, Vector, any_of, clip, is_finite
+from adaptive_tr.linalg.arrays import Mask, Vector, any_of, is_finite
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.evaluation import Point
 
@@ -19,12 +19,16 @@ class Box:
     def is_bounded(self) -> bool:
         return any_of(np.isfinite(self.lower)) or any_of(np.isfinite(self.upper))
 
+    @cached_property
+    def is_free(self) -> Mask:
+        return self.lower < self.upper
+
     def project(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.is_bounded else x
 
     def room(self, x: Vector, pressure: Vector) -> Vector:
         """The distance to the bound that each pressure pushes towards."""
-        return np.where(pressure > 0, self.upper - x, x - self.lower)
+        return np.where(pressure > 0.0, self.upper - x, x - self.lower)
 
     def reactions(self, x: Vector, pressure: Vector) -> Vector:
         """The bounds' multipliers: the pressure, where a bound is near enough to bear it."""
@@ -48,13 +52,10 @@ class Box:
 
     def interior(self, x: Vector, share: float, units: Vector | float = 1.0) -> Vector:
         """x, moved off its bounds by `share` of their size or of their distance apart."""
-        width = self.upper - self.lower
-
-        def margin(bound: Vector) -> Vector:
-            size = np.maximum(units, np.abs(bound))
-            return np.where(np.isfinite(bound), share * np.minimum(size, width), 0.0)
-
-        return clip(x, self.lower + margin(self.lower), self.upper - margin(self.upper))
+        lower, upper, width = self.lower, self.upper, self.upper - self.lower
+        # At an infinite bound the sum may be NaN, which `fmax` and `fmin` pass over.
+        x = np.fmax(x, lower + share * np.minimum(np.maximum(units, abs(lower)), width))
+        return np.fmin(x, upper - share * np.minimum(np.maximum(units, abs(upper)), width))
 
     def short_of_bounds(self, x: Vector, share: float) -> Box:
         """The box that reaches `share` of the way from x to each bound."""

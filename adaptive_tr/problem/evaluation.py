@@ -94,6 +94,9 @@ class Point:
         return self.slope_sizes.dot(abs(self.x))
 
     def spread(self, rows: Index, multipliers: Vector) -> Vector:
+        """One for each constraint, from those of the ascending `rows`."""
+        if rows.size == self.constraints.size:
+            return multipliers
         every = np.zeros(self.constraints.size)
         every[rows] = multipliers
         return every

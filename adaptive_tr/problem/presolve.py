@@ -4,7 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, clip, indices, largest
+from adaptive_tr.linalg.arrays import (
+    Index,
+    Mask,
+    Vector,
+    any_of,
+    clip,
+    count,
+    filled,
+    indices,
+    largest,
+)
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Evaluator, Point
@@ -19,10 +29,10 @@ class Presolve:
     def __init__(self, problem: Problem, evaluator: Evaluator, kept: Index | None = None) -> None:
         """The rows `kept` stay constraints, whatever they look like."""
         self.problem, self.evaluator = problem, evaluator
-        lower, upper = problem.lower.copy(), problem.upper.copy()
+        lower, upper = problem.lower, problem.upper
         general = np.isfinite(problem.constraint_lower) | np.isfinite(problem.constraint_upper)
         # The constraint behind each variable's lower and upper bound, or −1.
-        self.sources = np.full((2, lower.size), -1)
+        self.sources: Index = filled(2 * lower.size, -1).reshape(2, -1)
         self.slopes, none = np.zeros(general.size), np.zeros(0, np.int64)
         if any_of(general):
             linear = evaluator.call(problem.functions.linear_rows)
@@ -30,7 +40,8 @@ class Presolve:
         else:
             self.linear = LinearRows(none, Sparse(Pattern((0, lower.size), none, none), none), none)
         starts = self.linear.matrix.pattern.starts
-        if any_of(is_short := starts[1:] - starts[:-1] <= 1):
+        if starts.size > 1 and any_of(is_short := starts[1:] - starts[:-1] <= 1):
+            lower, upper = lower.copy(), upper.copy()
             general[self._absorb(self.linear, is_short, lower, upper)] = False
         self._judged: tuple[Point | None, Vector] = None, self.slopes
         self.box, self.rows, self.is_general = Box(lower, upper), indices(general), general
@@ -38,19 +49,19 @@ class Presolve:
 
     @property
     def is_linear(self) -> bool:
-        return np.count_nonzero(self.is_general[self.linear.rows]) == self.rows.size
+        return count(self.is_general[self.linear.rows]) == self.rows.size
 
     def violations(self, point: Point) -> Vector:
         """By how much each of `rows` lies above its range (or below it, negative)."""
         if point is not self._judged[0]:
             values = point.constraints[self.rows]
-            self._judged = point, values - self.row_box.project(values)
+            self._judged = point, values - clip(values, self.row_box.lower, self.row_box.upper)
         return self._judged[1]
 
     def constant_rows(self) -> Mask:
         """Which of `rows` have only fixed variables, or none."""
-        pattern, is_free = self.problem.functions.jacobian_pattern, self.box.lower < self.box.upper
-        is_constant = np.ones(self.is_general.size, bool)
+        pattern, is_free = self.problem.functions.jacobian_pattern, self.box.is_free
+        is_constant = filled(self.is_general.size, True)
         is_constant[pattern.rows[is_free[pattern.cols]]] = False
         return is_constant[self.rows]
 
@@ -58,14 +69,15 @@ class Presolve:
         """Tighten `lower` and `upper`; returns the rows that have become redundant."""
         problem, pattern = self.problem, linear.matrix.pattern
         rows, offsets = linear.rows[is_short], linear.offsets[is_short]
-        slopes = linear.matrix.dot(np.ones(lower.size))[is_short]
+        slopes = linear.matrix.dot(filled(lower.size, 1.0))[is_short]
         low = problem.constraint_lower[rows] - offsets
         high = problem.constraint_upper[rows] - offsets
         slack = 1e-12 * np.maximum(1.0, np.abs(offsets))
         holds = rows[(slopes == 0) & (low <= slack) & (high >= -slack)]
         usable = (slopes != 0) & np.isfinite(slopes) & np.isfinite(offsets)
         rows, slopes = rows[usable], slopes[usable]
-        ends = np.sort([low[usable] / slopes, high[usable] / slopes], axis=0)
+        low, high = low[usable] / slopes, high[usable] / slopes
+        ends = np.minimum(low, high), np.maximum(low, high)
         columns = pattern.cols[pattern.starts[:-1][is_short][usable]]
         np.maximum.at(lower, columns, ends[0])
         np.minimum.at(upper, columns, ends[1])
@@ -81,7 +93,7 @@ class Presolve:
             self.sources[side, columns[decides]] = rows[decides]
         self.slopes[rows] = slopes
         self.columns, self.absorbed = columns[absorbed], rows[absorbed]
-        return np.r_[holds, self.absorbed]
+        return np.concatenate([holds, self.absorbed])
 
     def start(self) -> Vector:
         return clip(self.problem.start, self.box.lower, self.box.upper)
@@ -115,7 +127,7 @@ class Presolve:
         every[self.rows] = multipliers
         if not any_of(self.slopes):
             return every, bound_multipliers
-        source = np.where(bound_multipliers < 0, *self.sources)
+        source = np.where(bound_multipliers < 0, self.sources[0], self.sources[1])
         moved = (source >= 0) & (bound_multipliers != 0)
         every[source[moved]] = bound_multipliers[moved] / self.slopes[source[moved]]
         return every, np.where(moved, 0.0, bound_multipliers)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, all_of, any_of, indices
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, all_of, any_of, indices, is_finite
 from adaptive_tr.linalg.matrices import Matrix
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 
@@ -152,13 +152,12 @@ class Problem:
     original: Original | None = None  # gives the second opinion on a solution
 
     def validate(self) -> None:
-        self.lower, self.upper = uncrossed(self.lower, self.upper)
-        self.constraint_lower, self.constraint_upper = uncrossed(
-            self.constraint_lower, self.constraint_upper
+        self.lower, self.upper = _checked(self.lower, self.upper, self.names.variable)
+        self.constraint_lower, self.constraint_upper = _checked(
+            self.constraint_lower, self.constraint_upper, self.names.constraint
         )
-        _check_bounds(self.lower, self.upper, self.names.variable)
-        _check_bounds(self.constraint_lower, self.constraint_upper, self.names.constraint)
-        if (bad := indices(~np.isfinite(self.start))).size:
+        if not is_finite(self.start):
+            bad = indices(~np.isfinite(self.start))
             which = listing(bad, lambda k: f"{self.names.variable(k)} = {self.start[k]}")
             raise ValueError(f"The initial value is not finite: {which}. Give a finite one.")
 
@@ -173,10 +172,12 @@ def uncrossed(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
     return np.where(is_crossed, upper, lower), upper
 
 
-def _check_bounds(lower: Vector, upper: Vector, name: Callable[[int], str]) -> None:
-    valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
-    if all_of(valid):
-        return
+def _checked(lower: Vector, upper: Vector, name: Callable[[int], str]) -> tuple[Vector, Vector]:
+    if all_of(upper - lower >= 0.0):  # two equal infinities give NaN
+        return lower, upper
+    lower, upper = uncrossed(lower, upper)
+    if all_of(valid := upper - lower >= 0.0):
+        return lower, upper
     bad = indices(~valid)
     which = listing(bad, lambda k: f"{name(k)} in [{lower[k]:.15g}, {upper[k]:.15g}]")
     if np.isnan(lower[bad[0]]) or np.isnan(upper[bad[0]]):

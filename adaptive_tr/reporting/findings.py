@@ -65,7 +65,10 @@ def _pinned(presolve: Presolve, point: Point, is_violated: Mask) -> Iterator[str
     box, x, names = presolve.box, point.x, presolve.problem.names
     violations = point.spread(presolve.rows, presolve.violations(point) * is_violated)
     pull = np.nan_to_num(-point.jacobian.transposed_dot(violations))
-    sizes, sources = np.maximum(1.0, np.abs(x)), np.where(pull < 0, *presolve.sources)
+    sizes, sources = (
+        np.maximum(1.0, np.abs(x)),
+        np.where(pull < 0, presolve.sources[0], presolve.sources[1]),
+    )
     is_pinned = (box.room(x, pull) <= _PINNED * sizes) & ((box.lower < box.upper) | (sources >= 0))
 
     def describe(k: int) -> str:

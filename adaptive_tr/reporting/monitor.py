@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -43,12 +43,13 @@ class Monitor:
         sense: float,
         logs: Sequence[tuple[TextIO, int]],
         present: Callable[[Candidate], tuple[Vector, Vector, Vector]],
+        user_errors: Mapping[str, Any],
     ) -> None:
         """Each of `logs` is a stream with its print level."""
         self.options, self.sense, self.present = options, sense, present
         self.logs, self.shows_steps = logs, any(level > 1 for _, level in logs)
-        self.watchers: list[Callable[[Candidate], None]] = []  # each may raise `Stop`
-        self.user_errors = np.geterr()  # the callback runs under the user's settings, not ours
+        self.watcher: Callable[[Candidate], None] | None = None  # it may raise `Stop`
+        self.user_errors = user_errors  # NumPy's settings, under which the callback runs
         self.barrier_history: list[BarrierStep] = []
         self.notes: list[str] = []
         self.best: Candidate | None = None
@@ -118,5 +119,5 @@ class Monitor:
             with np.errstate(**self.user_errors):
                 if callback(iterate):
                     raise Stop(Status.INTERRUPTED, "Stopped by the callback.")
-        for watcher in self.watchers:
-            watcher(candidate)
+        if self.watcher:
+            self.watcher(candidate)

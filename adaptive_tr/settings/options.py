@@ -113,24 +113,24 @@ def parse_options(
             values |= _parse(name, value)
     given = {name: value for name, value in values.items() if value is not None}
     theirs = {name: given.pop(name) for name in given.keys() & _IPOPTS.keys()}
-    ipopt = IpoptOptions(**theirs, stands_in=as_ipopt, ignored=tuple(dict.fromkeys(unused)))
+    ipopt = Options.ipopt
+    if theirs or as_ipopt or unused:
+        ipopt = IpoptOptions(**theirs, stands_in=as_ipopt, ignored=tuple(dict.fromkeys(unused)))
     given["time_limit"] = min(given.get("time_limit", math.inf), ipopt.max_cpu_time)
-    options = Options(**given, ipopt=ipopt)
-    if (memory := ipopt.limited_memory_max_history) and getattr(options.hessian, "memory", None):
+    if (memory := ipopt.limited_memory_max_history) and getattr(given.get("hessian"), "memory", 0):
         tuning.setdefault("hessian.memory", memory)
-    replaced = {
-        kind: getattr(options, kind) or getattr(options.method, kind) for kind in parts.NAMED
-    }
+    method = given.pop("method", Options.method)
+    replaced = {kind: given[kind] for kind in parts.NAMED if kind in given}
     for name, value in tuning.items():
         kind = name.partition(".")[0]
-        replaced[kind] = _tune(replaced[kind], name, value)
-    method = dataclasses.replace(options.method, **replaced)
+        replaced[kind] = _tune(replaced.get(kind) or getattr(method, kind), name, value)
+    method = dataclasses.replace(method, **replaced) if replaced else method
     parts.check_pairing(method)
-    if options.stopping == "paper" and not method.source:
+    if given.get("stopping") == "paper" and not method.source:
         raise ValueError(
             f'Option stopping="paper" needs a method from a paper, not {method.name!r}.'
         )
-    return dataclasses.replace(options, method=method)
+    return Options(method, **given, ipopt=ipopt)
 
 
 def _parse(given: str, value: Any) -> dict[str, Any]:

@@ -122,6 +122,8 @@ def with_damping(method: Method) -> Method:
 
 
 def check_for_barrier(method: Method) -> None:
+    if method is METHODS["auto"]:
+        return
     if method.radius.reads_model:
         usable = ", ".join(name for name, rule in NAMED["radius"].items() if not rule.reads_model)
         raise ValueError(

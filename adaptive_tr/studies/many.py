@@ -87,7 +87,7 @@ def multistart(
 ) -> Multistart:
     if not isinstance(starts, (int, np.integer)) or starts < 1:
         raise ValueError(f"starts must be a whole number, 1 or more, not {starts!r}.")
-    with case.problem() as problem:
+    with case.problem() as problem, np.errstate(invalid="ignore"):
         problem.validate()
     runs = _run_all(
         case, [_Task(start=x) for x in _starts(problem, starts, seed)], options, executor, progress

@@ -67,7 +67,7 @@ class Sensitivity:
         active bound.
         """
         form, presolve = self.form, self.presolve
-        source = np.where(self.is_upper, *presolve.sources[::-1])
+        source = np.where(self.is_upper, presolve.sources[1], presolve.sources[0])
         jump, is_from_row = bounds.copy(), source >= 0
         jump[is_from_row] = -rows[source[is_from_row]] / presolve.slopes[source[is_from_row]]
         jump[~self.held[: form.n]] = 0.0

@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Vector, indices
-from casadi_tr.casadi_internals import instruction_table
+from adaptive_tr.linalg.arrays import indices
+from casadi_tr.casadi_internals import for_instructions
 from casadi_tr.derivatives.operations import NUMERIC
 from casadi_tr.derivatives.tape import Tape
 
@@ -20,7 +20,6 @@ _UNARY = [
 ]
 _OPERANDS = np.full(256, -1)  # by operation; −1 for those that a tape cannot hold
 _OPERANDS[[*NUMERIC, ca.OP_INPUT]], _OPERANDS[_UNARY], _OPERANDS[ca.OP_CONST] = 2, 1, 0
-_TABLE_UP_TO = 1_000_000  # instructions, each of which takes some 200 bytes while it is read
 
 
 def read_sx(x: Any, p: Any, outputs: Any) -> Tape | None:
@@ -29,29 +28,17 @@ def read_sx(x: Any, p: Any, outputs: Any) -> Tape | None:
     function = ca.Function("tape", [ca.vertcat(x, p)], [outputs], {"live_variables": False})
     if function.find_functions():
         return None
-    table = instruction_table(function) if function.n_instructions() <= _TABLE_UP_TO else None
-    op, operands, constants = _one_by_one(function) if table is None else _from_table(table)
+    size = function.n_instructions()
+    op = np.fromiter(for_instructions(function, "id", range(size)), np.int64, size)
     if ((counts := _OPERANDS[op]) < 0).any():
         return None
-    is_input, is_output, value = op == ca.OP_INPUT, op == ca.OP_OUTPUT, np.zeros(op.size)
-    value[op == ca.OP_CONST] = constants
+    lists = for_instructions(function, "input", indices(counts).data)
+    operands = np.fromiter(chain.from_iterable(lists), np.int64, counts.sum())
+    is_input, is_output, value = op == ca.OP_INPUT, op == ca.OP_OUTPUT, np.zeros(size)
+    constants = indices(op == ca.OP_CONST)
+    value[constants] = np.fromiter(for_instructions(function, "constant", constants.data), float)
     value[is_input] = operands[np.cumsum(counts)[is_input] - 1]
     arguments = indices(~is_output)[operands[np.repeat(~is_input, counts)]]
     counts[is_input], op[is_output] = 0, ca.OP_ASSIGN
     starts = np.concatenate([[0], np.cumsum(counts)])
     return Tape(op, starts, arguments, value, indices(is_output), x.numel(), p.numel())
-
-
-def _from_table(table: Index) -> tuple[Index, Index, Vector]:
-    """The operations, all their operands in a row, and the constants."""
-    op, pairs = table[:, 0].astype(np.int64), table[:, 2:]
-    operands = pairs[_OPERANDS[op][:, None] > np.arange(2)].astype(np.int64)
-    return op, operands, pairs[op == ca.OP_CONST].copy().view("<f8").ravel()
-
-
-def _one_by_one(function: Any) -> tuple[Index, Index, Vector]:
-    size = function.n_instructions()
-    op = np.fromiter(map(function.instruction_id, range(size)), np.int64, size)
-    operands = map(function.instruction_input, indices(_OPERANDS[op] > 0).tolist())
-    constants = map(function.instruction_constant, indices(op == ca.OP_CONST).tolist())
-    return op, np.fromiter(chain.from_iterable(operands), np.int64), np.fromiter(constants, float)

@@ -243,12 +243,15 @@ class WholeFunctions(ModelFunctions):
 
     def _symbolic_hessian(self) -> Any:
         gradient = self._lagrangian_gradient
-        if self.size > _ALWAYS_COLOURED:
+        # Colouring for symmetry makes a sparse Hessian quicker to build, but slower to evaluate,
+        # which matters more where parameters promise many solves. On a dense one it takes time
+        # near n⁴. It always pays if a few columns are far fuller than the rest.
+        is_once = not self.parameters.size
+        if not (is_coloured := is_once and self.size <= _ALWAYS_COLOURED):
             counts = np.diff(ca.jacobian_sparsity(gradient, self.x).colind())
-            # On a dense matrix, colouring for symmetry takes time near n⁴ and saves nothing.
-            if counts.mean() > max(_NARROW_COLUMN, counts.max() / 4):
-                return ca.jacobian(gradient, self.x, {"allow_reverse": False})
-        return ca.jacobian(gradient, self.x, {"symmetric": True})
+            is_coloured = counts.mean() < max(_NARROW_COLUMN * is_once, counts.max(initial=0) / 4)
+        options = {"symmetric": True} if is_coloured else {"allow_reverse": False}
+        return ca.jacobian(gradient, self.x, options)
 
     @built_on_demand
     def _objective_variables(self) -> Mask:

@@ -29,3 +29,13 @@ def test_levels_order_the_blocks():
     # Rows 1 and 3 are a loop that needs row 2; row 0 needs the loop.
     pattern = Pattern((4, 4), [0, 0, 1, 1, 1, 2, 3, 3], [0, 1, 1, 2, 3, 3, 1, 2])
     assert structure.levels(pattern, structure.matching(pattern)).tolist() == [2, 1, 0, 1]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_spanning_forest_keeps_the_edges_that_raise_the_rank(seed):
+    ends = np.random.default_rng(seed).integers(12, size=(14, 2))
+    incidence = np.eye(12)[ends[:, 0]] - np.eye(12)[ends[:, 1]]
+    ranks = [0, *(rank(incidence[: k + 1]) for k in range(14))]
+    edges, labels = structure.spanning_forest(12, ends.ravel())
+    assert edges == np.flatnonzero(np.diff(ranks)).tolist()
+    assert (labels[ends[:, 0]] == labels[ends[:, 1]]).all() and len(set(labels)) == 12 - ranks[-1]

@@ -131,13 +131,12 @@ def test_erfinv_is_casadis_own_on_whole_arrays():
     agreement.check_seed(1975, Counter())
 
 
-def test_the_table_of_instructions_reads_as_they_do_one_by_one(monkeypatch):
-    x = ca.SX.sym("x", 30)
+def test_a_graph_that_is_read_and_built_again_has_the_same_values():
+    x, at = ca.SX.sym("x", 30), np.linspace(1, 2, 30)
     outputs = ca.vertcat(ca.sumsqr(ca.sin(x) - 0.3), ca.diff(x) / x[1:], 2.5, x[3])
-    tapes = [instructions.read_sx(x, ca.SX(0, 1), outputs)]
-    assert instructions.instruction_table(ca.Function("f", [x], [outputs])) is not None
-    monkeypatch.setattr(instructions, "instruction_table", lambda function: None)
-    assert tapes[0].equals(instructions.read_sx(x, ca.SX(0, 1), outputs))
+    again, _, f, g = instructions.read_sx(x, ca.SX(0, 1), outputs).to_sx()
+    expected = [np.sum((np.sin(at) - 0.3) ** 2), *(np.diff(at) / at[1:]), 2.5, at[3]]
+    assert flat(ca.Function("f", [again], [ca.vertcat(f, g)])(at)) == pytest.approx(expected)
 
 
 def test_a_regular_model_goes_by_shape_at_a_size_where_an_irregular_one_does_not():
