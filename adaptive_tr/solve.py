@@ -76,6 +76,17 @@ def _output_file(options: Options) -> TextIO:
         raise ValueError(f"The output_file {path} cannot be written: {error.strerror}.") from None
 
 
+def _present(presolve: Presolve, candidate: Candidate) -> tuple[Vector, Vector, Vector]:
+    """The constraints' values and both kinds of multiplier, for the problem as it was posed."""
+    point, rows = candidate.point, presolve.rows
+    multipliers, bound_multipliers = np.zeros(rows.size), np.zeros(point.x.size)
+    if point.has_values and (candidate.find_multipliers or not rows.size):
+        multipliers = candidate.multipliers if candidate.find_multipliers else multipliers
+        if (box := presolve.box).is_bounded:
+            bound_multipliers = box.reactions(point.x, point.pressure(rows, multipliers))
+    return point.constraints.copy(), *presolve.restore(multipliers, bound_multipliers)
+
+
 class _Run:
     def __init__(
         self,
@@ -89,7 +100,7 @@ class _Run:
         self.problem, self.options, self.started = problem, options, started or now
         self.translation_seconds, self.processor_start = now - self.started, time.process_time()
         self.evaluator = Evaluator(problem.functions, self.started + options.time_limit)
-        self.monitor = Monitor(options, problem.sense, logs, self.present, user_errors)
+        self.monitor = Monitor(options, problem.sense, logs, user_errors)
         self.acceptable: Acceptable | None = None
 
     def confirmed(self) -> Ending:
@@ -127,6 +138,7 @@ class _Run:
 
     def optimise(self, kept: Index | None = None) -> Ending:
         self.presolve = Presolve(self.problem, self.evaluator, kept)
+        self.monitor.present = partial(_present, self.presolve)
         if self.monitor.logs:
             self.introduce()
         self.watch()
@@ -191,16 +203,6 @@ class _Run:
             return parts.without_second_derivatives(method, size, note)
         return parts.fit_to_memory(method, size, self.options.hessian is not None, note)
 
-    def present(self, candidate: Candidate) -> tuple[Vector, Vector, Vector]:
-        """The constraints' values and both kinds of multiplier, for the problem as it was posed."""
-        point, rows = candidate.point, self.presolve.rows
-        multipliers, bound_multipliers = np.zeros(rows.size), np.zeros(point.x.size)
-        if point.has_values and (candidate.find_multipliers or not rows.size):
-            multipliers = candidate.multipliers if candidate.find_multipliers else multipliers
-            if (box := self.presolve.box).is_bounded:
-                bound_multipliers = box.reactions(point.x, point.pressure(rows, multipliers))
-        return point.constraints.copy(), *self.presolve.restore(multipliers, bound_multipliers)
-
     def findings(self, outcome: Outcome, answer: Candidate) -> Iterator[str]:
         status, point, presolve = outcome.status, answer.point, self.presolve
         if outcome.is_explained or status not in _FAILURES or not point.has_values:
@@ -241,7 +243,7 @@ class _Run:
             outcome,
             point.x,
             point.objective,
-            *self.present(answer),
+            *_present(self.presolve, answer),
             self.options.method.name,
             counts,
             seconds,

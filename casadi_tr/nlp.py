@@ -53,6 +53,16 @@ class Nlp:
         self.names = Names()
         self._idle: list[ModelFunctions] = []
 
+    @property
+    def is_control_like(self) -> bool:
+        """Whether it minimises for given parameters, so that even its first solve may be urgent.
+
+        Other models may need no second derivatives, or have none, and so wait for their solve.
+        """
+        _, p, f, *_ = self.columns
+        is_scalar = isinstance(p, ca.SX) and p.numel() > 0
+        return is_scalar and not (f.is_constant() or self.oracle.find_functions())
+
     def matrices(self, outputs: Mapping[str, Vector]) -> dict[str, Any]:
         columns = {name: _column(outputs[name]) for name in OUTPUTS}
         if self._is_flat:

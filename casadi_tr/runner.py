@@ -19,7 +19,6 @@ from adaptive_tr.settings.options import Options
 from adaptive_tr.solve import solve
 from adaptive_tr.studies.sensitivity import binding_without_multiplier
 from casadi_tr.derivatives import ModelFunctions
-from casadi_tr.derivatives.whole import WholeFunctions
 from casadi_tr.nlp import OUTPUTS, Nlp
 from casadi_tr.settings import Settings
 
@@ -32,9 +31,13 @@ class Runner:
         self.name, self.nlp, self.settings = name, nlp, settings
         self.last: Result | None = None
         if settings.jit.get("jit"):  # as with Ipopt, the wait for the compiler is not the solve's
-            with nlp.functions() as functions:
-                assert isinstance(functions, WholeFunctions)
-                functions.prepare(settings.options.method.hessian.needs_second_derivatives)
+            self.prepare()
+
+    def prepare(self) -> None:
+        """Build the derivatives ahead of the first solve."""
+        with_hessian = self.settings.options.method.hessian.needs_second_derivatives
+        with self.nlp.functions() as functions:
+            functions.prepare(with_hessian)
 
     def __call__(
         self, inputs: Mapping[str, Vector], observer: Observer | None = None, marks: bool = False

@@ -39,6 +39,8 @@ def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = No
     with as_runtime_error(solver), GRAPH_LOCK:
         settings = read_settings(solver, opts or {})
         runner = Runner(name, Nlp(nlp, settings.expand, settings.given, settings.jit), settings)
+        if runner.nlp.is_control_like:
+            runner.prepare()
         return Solver(runner, solver, dict(opts or {}))
 
 

@@ -115,6 +115,29 @@ def test_no_numpy_warning_leaks(solve, size):
     assert found.success and found.x == pytest.approx(0.1)
 
 
+@pytest.mark.parametrize("size", [3, 1500])
+def test_a_solve_leaves_nothing_for_the_garbage_collector(size):
+    """Its pauses would delay a controller, and until then the solve's arrays would stay."""
+    x, p = ca.SX.sym("x", size), ca.SX.sym("p")
+    rows = ca.vertcat(x[0] - x[1], 2 * x[0] + x[1], x[2:] * x[1:-1])
+
+    def solve_twice():
+        solver = nlpsol({"x": x, "p": p, "f": ca.sumsqr(x - p), "g": rows})
+        bounds = {"lbg": [0] + [-INF] * (size - 1), "ubg": [0, 6] + [4] * (size - 2)}
+        cold = solver(x0=1, p=3, **bounds)
+        solver(x0=cold["x"], lam_g0=cold["lam_g"], p=3.1, **bounds)
+        assert solver.stats()["success"]
+
+    solve_twice()
+    gc.collect()
+    gc.disable()
+    try:
+        solve_twice()
+        assert gc.collect() == 0
+    finally:
+        gc.enable()
+
+
 def test_a_function_made_from_a_solver_outlives_it():
     x, p = ca.SX.sym("x", 2), ca.SX.sym("p")
     nlp = {"x": x, "p": p, "f": ca.sumsqr(x - p)}

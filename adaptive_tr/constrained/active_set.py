@@ -103,7 +103,7 @@ class ActiveSetNewton:
                 largest(guess.residual) / self.certificate.tol, guess.imbalance / self.slight
             )
             if error <= _PROMISING or length <= _SHORT * max(1.0, size):
-                if error > 1 or not self.is_warm:
+                if not self.is_warm:
                     guess = self._tightened(guess)
                 error = self._error(guess)
             path.append(guess)
@@ -193,9 +193,10 @@ class ActiveSetNewton:
         self.system = system
         if self.is_warm:
             system.accuracy = _WARM_ACCURACY
+        is_convex = not system.pattern.pivots and system.hessian.is_dominant
         for level in range(self.level, len(_REGULARISATIONS)):
             self.level = level
-            if system.factor(*_REGULARISATIONS[level]) == 0:
+            if system.factor(*_REGULARISATIONS[level], is_convex) == 0:
                 solved = system.solve(dual, primal)
                 if system.error <= _USABLE:
                     return solved

@@ -114,7 +114,7 @@ class Kkt:
         self.pattern = self.pattern.pivoting
         self.floors = Floors.of(self.pattern)
 
-    def factor(self, shift: float, damping: float) -> int | None:
+    def factor(self, shift: float, damping: float, is_convex: bool = False) -> int | None:
         """How many negative eigenvalues too many there are; None if the matrix is singular."""
         self.evaluator.check_time()
         pattern, n, first, floors = self.pattern, self.n, self.first, self.floors
@@ -125,7 +125,7 @@ class Kkt:
         added[first:], self._floors[first:] = -damping - floors.dual, -floors.dual
         self.values[pattern.diagonal_slots] = self._diagonal + added
         self._product: LinearMap | None = None
-        if (negatives := pattern.factor(self.values)) is None:
+        if (negatives := pattern.factor(self.values, self.m if is_convex else None)) is None:
             return None
         return negatives - self.m - self.hessian.border_negatives
 

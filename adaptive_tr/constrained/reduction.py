@@ -50,11 +50,12 @@ class Reduction:
             system.merge_duplicates()
         except eliminations.Conflict:
             return None
+        finally:  # the steps refer to the system, and a cycle would wait for the collector
+            reduction.undo, system.undo = system.undo, []
         reduction.rows = rows = indices(system.is_kept)
         reduction.row_box = Box(system.row_lower[rows], system.row_upper[rows])
         reduction.box, reduction.source = Box(system.lower, system.upper), system.source
         reduction.is_merged = any_of(system.source != np.arange(x.size))
-        reduction.undo = system.undo
         return reduction
 
     def expand(self, reduced: Vector) -> Vector:

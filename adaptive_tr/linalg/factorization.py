@@ -46,6 +46,8 @@ def charge(started: float) -> None:
 
 
 class _Library(Protocol):
+    pivots: bool
+
     def factor(self, values: Vector) -> int | None:
         """The number of negative eigenvalues, or None for a singular matrix."""
 
@@ -54,6 +56,8 @@ class _Library(Protocol):
 
 class _Lapack:
     """Dense Bunch-Kaufman."""
+
+    pivots = True
 
     def __init__(self, pattern: Pattern) -> None:
         self.size = size = pattern.shape[0]
@@ -67,21 +71,23 @@ class _Lapack:
         arguments = matrix.reshape(size, size).T, 1, self.workspace, 1
         if _DENSE_UP_TO_SIZE < size < _THREADS_FROM_SIZE:
             with one_blas_thread():
-                self.factors, self.pivots, info = lapack.dsytrf(*arguments)
+                self.factors, self.swaps, info = lapack.dsytrf(*arguments)
         else:
-            self.factors, self.pivots, info = lapack.dsytrf(*arguments)
+            self.factors, self.swaps, info = lapack.dsytrf(*arguments)
         if info:
             return None
         # Each 2 x 2 pivot has one eigenvalue of each sign.
-        negatives = self.factors.diagonal()[single := self.pivots > 0] < 0.0
+        negatives = self.factors.diagonal()[single := self.swaps > 0] < 0.0
         return count(negatives) + (size - count(single)) // 2
 
     def solve(self, right_side: Vector) -> Vector:
-        return lapack.dsytrs(self.factors, self.pivots, right_side, 1)[0]  # type: ignore[no-any-return]
+        return lapack.dsytrs(self.factors, self.swaps, right_side, 1)[0]  # type: ignore[no-any-return]
 
 
 class _Qdldl:
     """Sparse, without pivoting: the fastest where there is little fill."""
+
+    pivots = False
 
     def __init__(self, pattern: Pattern) -> None:
         self.upper = pattern.to_scipy(np.arange(1.0, pattern.rows.size + 1)).tocsc()
@@ -89,10 +95,12 @@ class _Qdldl:
         self.solver: Any = None
         self.has_heavy_fill: bool | None = None
 
-    def factor(self, values: Vector) -> int | None:
-        np.take(values, self.order, out=self.upper.data)
+    def factor(self, values: Vector, negatives: int | None = None) -> int | None:
+        self.upper.data = values[self.order]
         if self.solver is not None:
             self.solver.update(self.upper, upper=True)
+            if negatives is not None:  # on a small matrix, asking costs six factorizations
+                return negatives
         else:
             try:
                 self.solver = qdldl.Solver(self.upper, upper=True)
@@ -112,27 +120,11 @@ class _Qdldl:
         return np.asarray(self.solver.solve(right_side))
 
 
-class _Unpivoted:
-    """qdldl, unless its first factorization has counted so many operations that blocks pay."""
-
-    def __init__(self, pattern: Pattern) -> None:
-        self.pattern = pattern
-        self.library: _Library = _Qdldl(pattern)
-
-    def factor(self, values: Vector) -> int | None:
-        if isinstance(self.library, _Qdldl) and self.library.has_heavy_fill:
-            self.library = _Feral(self.pattern, pivots=False)
-        return self.library.factor(values)
-
-    def solve(self, right_side: Vector) -> Vector:
-        return self.library.solve(right_side)
-
-
 class _Feral:
     """Sparse multifrontal: the fastest where there is much fill, and on every core."""
 
     def __init__(self, pattern: Pattern, pivots: bool = True) -> None:
-        size = pattern.shape[0]
+        size, self.pivots = pattern.shape[0], pivots
         self.matrix = feral.CscMatrix(
             size, pattern.starts, pattern.cols, np.ones(pattern.cols.size)
         )
@@ -196,12 +188,21 @@ class SymmetricPattern(Pattern):
         triangle, diagonal = Sparse(self, values), values[self.diagonal_slots]
         return lambda v: triangle.dot(v) + triangle.transposed_dot(v) - diagonal * v
 
-    def factor(self, values: Vector) -> int | None:
-        """The number of negative eigenvalues, or None if the matrix is singular or not finite."""
+    def factor(self, values: Vector, negatives: int | None = None) -> int | None:
+        """The number of negative eigenvalues, or None if the matrix is singular or not finite.
+
+        A caller that knows the number may give it, and must then check its solves for rounding.
+        """
         if not is_finite(values):
             return None
-        started, self._factored = time.perf_counter(), values
-        negatives = self._library.factor(values)
+        started, self._factored, library = time.perf_counter(), values, self._library
+        if not isinstance(library, _Qdldl):
+            negatives = library.factor(values)
+        elif library.has_heavy_fill and self.is_regularised:  # so many operations that blocks pay
+            self.__dict__["_library"] = _Feral(self, pivots=False)
+            negatives = self._library.factor(values)
+        else:
+            negatives = library.factor(values, negatives)
         charge(started)
         return negatives
 
@@ -227,9 +228,9 @@ class SymmetricPattern(Pattern):
         sources[whole.slots] = np.arange(ends[0].size) % self.rows.size
         return whole, sources
 
-    @cached_property
+    @property
     def pivots(self) -> bool:
-        return not isinstance(self._library, (_Qdldl, _Unpivoted))
+        return self._library.pivots
 
     @cached_property
     def pivoting(self) -> SymmetricPattern:
@@ -242,7 +243,7 @@ class SymmetricPattern(Pattern):
         if size <= _DENSE_UP_TO_SIZE or 2 * self.rows.size > _DENSE_FROM_FILL * size * size:
             return _Lapack(self)
         if self.is_regularised and not self.needs_pivoting:
-            return _Unpivoted(self)
+            return _Qdldl(self)
         if self.needs_pivoting or size < _UNPIVOTED_FROM_SIZE:
             return _Feral(self)
         return _Qdldl(self) if self._envelope_width() <= _UNPIVOTED_UP_TO_WIDTH else _Feral(self)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, generic_vector
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, all_of, generic_vector
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern, charge
 
@@ -98,6 +98,13 @@ class SparseMatrix(Matrix):
     @cached_property
     def _product(self) -> LinearMap:  # type: ignore[override]
         return self.pattern.multiplier(self.values)
+
+    @cached_property
+    def is_dominant(self) -> bool:
+        """Whether each diagonal entry outweighs the rest of its row, which proves convexity."""
+        pattern, sizes = self.pattern, abs(self.values)
+        totals = np.bincount(pattern.rows, sizes) + np.bincount(pattern.cols, sizes)
+        return all_of(totals <= 3.0 * self.values[pattern.diagonal_slots])  # they hold it twice
 
     def diagonal(self) -> Vector:
         return self.values[self.pattern.diagonal_slots[: self.size]]

@@ -37,16 +37,17 @@ Ending = tuple[Outcome, Candidate]
 
 
 class Monitor:
+    present: Callable[[Candidate], tuple[Vector, Vector, Vector]]  # set once the presolve is done
+
     def __init__(
         self,
         options: Options,
         sense: float,
         logs: Sequence[tuple[TextIO, int]],
-        present: Callable[[Candidate], tuple[Vector, Vector, Vector]],
         user_errors: Mapping[str, Any],
     ) -> None:
         """Each of `logs` is a stream with its print level."""
-        self.options, self.sense, self.present = options, sense, present
+        self.options, self.sense = options, sense
         self.logs, self.shows_steps = logs, any(level > 1 for _, level in logs)
         self.watcher: Callable[[Candidate], None] | None = None  # it may raise `Stop`
         self.user_errors = user_errors  # NumPy's settings, under which the callback runs

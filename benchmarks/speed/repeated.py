@@ -6,8 +6,10 @@ import argparse
 import gc
 import math
 import time
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import casadi as ca
 import pyomo.environ as pyo
@@ -48,26 +50,33 @@ def mpc(settings: argparse.Namespace) -> None:
         "sqpmethod": ("sqpmethod", quiet | qrqp),
     }
     for carried in (("x", "lam_x", "lam_g"), ("x",)):
-        times = dict.fromkeys(entrants, math.inf)
+        times = dict.fromkeys(entrants, (math.inf, math.inf))
         for _ in range(settings.repeats):
             for label, (plugin, options) in entrants.items():
-                state, guess, seconds = ca.DM([0, 1]), {}, 0.0
+                started = time.process_time()
                 solver = casadi_tr.nlpsol("mpc", plugin, nlp, options)
-                for _ in range(100):
-                    started = time.perf_counter()
-                    solution = solver(p=state, **bounds, **guess)
-                    seconds += (
-                        time.perf_counter() - started if solver.stats()["success"] else math.inf
-                    )
-                    state = plant(state, solution["x"][0])
-                    guess = {f"{key}0": solution[key] for key in carried}
-                times[label] = min(times[label], seconds)
+                set_up = time.process_time() - started
+                solves = _closed_loop(solver, bounds, plant, carried)
+                times[label] = min(times[label][0], solves), min(times[label][1], solves + set_up)
         print(f"100 solves, warm-started with {', '.join(carried)}:")
-        for label, seconds in times.items():
+        for label, (solves, whole) in times.items():
+            ours = times["adaptive_tr"]
             print(
-                f"    {label}: {seconds:.3f} s; ours takes "
-                f"{times['adaptive_tr'] / seconds:.2f} of that"
+                f"    {label}: {solves:.3f} s, and {whole:.3f} s with nlpsol; "
+                f"ours takes {ours[0] / solves:.2f} and {ours[1] / whole:.2f} of that"
             )
+
+
+def _closed_loop(solver: Any, bounds: dict[str, Any], plant: Any, carried: Sequence[str]) -> float:
+    """The processor time of the solves; infinite if one fails."""
+    state, guess, seconds = ca.DM([0, 1]), {}, 0.0
+    for _ in range(100):
+        started = time.process_time()
+        solution = solver(p=state, **bounds, **guess)
+        seconds += time.process_time() - started if solver.stats()["success"] else math.inf
+        state = plant(state, solution["x"][0])
+        guess = {f"{key}0": solution[key] for key in carried}
+    return seconds
 
 
 def resolve(settings: argparse.Namespace) -> None:

@@ -47,6 +47,10 @@ class ModelFunctions(Functions):
     def parameter_gradient(self, x: Vector, multipliers: Vector) -> Vector:
         """The derivative of f + multipliersᵀc with respect to the parameters."""
 
+    @abstractmethod
+    def prepare(self, with_hessian: bool) -> None:
+        """Build now what every solve will need."""
+
     def explain_undefined(self, x: Vector, output: int, names: Names) -> str:
         tape = self.tape
         return explain.undefined(tape, np.r_[x, self.parameters], output, names) if tape else ""

@@ -89,12 +89,16 @@ class HessianInX:
 
     def __init__(self, extended: SymmetricPattern, stages: Sequence[Pattern], size: int) -> None:
         self.extended, self.size, self.pattern = extended, size, extended
-        self.form = self._plan(stages) if stages else self._direct
+        self.is_bordered, self.dense_from = False, -1
+        if stages:
+            self._plan(stages)
 
     def __call__(self, values: Vector, stages: Sequence[Sparse]) -> Matrix:
-        return self.form(values, stages)
+        if not stages:
+            return SparseMatrix(self.pattern, values)
+        return (self._bordered if self.is_bordered else self._multiplied)(values, stages)
 
-    def _plan(self, stages: Sequence[Pattern]) -> Any:
+    def _plan(self, stages: Sequence[Pattern]) -> None:
         model_entries = self.extended.rows.size + sum(stage.rows.size for stage in stages)
         budget = min(max(_MOST_GROWTH * model_entries, SMALL**2), DENSE_LIMIT**2 // 2)
         # The diagonal is in every pattern, but an intermediate's may be zero throughout.
@@ -105,23 +109,20 @@ class HessianInX:
             count, before = stage.shape
             widths = np.r_[np.ones(before), np.diff(stage.starts)]
             if min(widths @ (structure @ widths), before * before) > budget:
-                return self._plan_border(stages)
+                self._plan_border(stages)
+                return
             if (
                 before <= DENSE_LIMIT
                 and stage.rows.size > _DENSE_FILL * count * before
                 and before**2 <= budget
             ):
                 self.dense_from = k
-                return self._multiplied
+                return
             substitution = _substitution(_structure(stage))
             structure = (substitution.T @ (structure @ substitution)).tocsr()
             structure.data[:] = 1.0
         upper = scipy.sparse.triu(structure).tocoo()
-        self.pattern, self.dense_from = SymmetricPattern(self.size, upper.row, upper.col), -1
-        return self._multiplied
-
-    def _direct(self, values: Vector, stages: Sequence[Sparse]) -> Matrix:
-        return SparseMatrix(self.pattern, values)
+        self.pattern = SymmetricPattern(self.size, upper.row, upper.col)
 
     def _multiplied(self, values: Vector, stages: Sequence[Sparse]) -> Matrix:
         product = _symmetric(self.extended, values)
@@ -136,7 +137,7 @@ class HessianInX:
             self.pattern, self.pattern.values_of(scipy.sparse.triu(product, format="csr"))
         )
 
-    def _plan_border(self, stages: Sequence[Pattern]) -> Any:
+    def _plan_border(self, stages: Sequence[Pattern]) -> None:
         """[[H, Eᵀ], [E, 0]], where E·(dx, dy) = 0 are the intermediates' linearised definitions."""
         total = self.extended.shape[0]
         count = total - self.size
@@ -146,7 +147,7 @@ class HessianInX:
         self.pattern = SymmetricPattern(
             total + count, np.concatenate(rows), np.concatenate(cols), True
         )
-        return self._bordered
+        self.is_bordered = True
 
     def _bordered(self, values: Vector, stages: Sequence[Sparse]) -> Matrix:
         count, extended = self.extended.shape[0] - self.size, SparseMatrix(self.extended, values)

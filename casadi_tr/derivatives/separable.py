@@ -63,6 +63,9 @@ class SeparableFunctions(ModelFunctions):
     def hessian(self, x: Vector, weight: float, multipliers: Vector) -> Matrix:
         return self._assemble(self._exact, x, self._row_weights(x, weight, multipliers))
 
+    def prepare(self, with_hessian: bool) -> None:
+        _ = self._jacobian_in_x, self._linear_pattern, with_hessian and self._exact
+
     def objective_variables(self) -> Mask:
         *stages, objective, _ = (
             Sparse(block.pattern, np.ones(block.pattern.rows.size)) for block in self._jacobians

@@ -80,9 +80,8 @@ class WholeFunctions(ModelFunctions):
         return gradient, jacobian
 
     def prepare(self, with_hessian: bool) -> None:
-        """Build now what every solve will need."""
         _ = self._values, self._derivatives, self._linear_rows, with_hessian and self._hessian
-        _ = self.parameters.size and self._parameter_gradient
+        _ = self.parameters.size and self._parameter_gradient, self._objective_variables
 
     def objective_variables(self) -> Mask:
         return self._objective_variables
@@ -249,7 +248,8 @@ class WholeFunctions(ModelFunctions):
         is_once = not self.parameters.size
         if not (is_coloured := is_once and self.size <= _ALWAYS_COLOURED):
             counts = np.diff(ca.jacobian_sparsity(gradient, self.x).colind())
-            is_coloured = counts.mean() < max(_NARROW_COLUMN * is_once, counts.max(initial=0) / 4)
+            narrow = max(_NARROW_COLUMN * is_once, counts.max(initial=0) / 4)
+            is_coloured = counts.sum() < narrow * self.size
         options = {"symmetric": True} if is_coloured else {"allow_reverse": False}
         return ca.jacobian(gradient, self.x, options)
 

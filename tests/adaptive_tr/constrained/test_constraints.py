@@ -128,6 +128,22 @@ def test_a_dense_row_and_a_dense_column():
     assert flat(found["x"]) == pytest.approx(1)
 
 
+def test_a_warm_start_at_a_minimum_that_has_become_a_saddle():
+    x, y, p = ca.SX.sym("x", 80), ca.SX.sym("y", 80), ca.SX.sym("p")
+    solver = nlpsol({"x": ca.vertcat(x, y), "p": p, "f": ca.sum1(p * x**2 + y), "g": y - x**4})
+    first = solver(x0=0.5, p=1, lbg=0, ubg=0)
+    second = solver(x0=0, lam_g0=first["lam_g"], p=-2, lbg=0, ubg=0)
+    assert solver.stats()["success"]
+    assert [float(first["f"]), float(second["f"])] == pytest.approx([0, -80], abs=1e-7)
+
+
+def test_the_derivatives_of_a_model_with_parameters_are_ready_before_its_first_solve():
+    x, p = ca.SX.sym("x", 2), ca.SX.sym("p")
+    solver = nlpsol({"x": x, "p": p, "f": ca.sumsqr(x), "g": x[0] * x[1] - p})
+    assert float(solver(x0=[1, 3], p=2, lbg=0, ubg=0)["f"]) == pytest.approx(4)
+    assert solver.stats()["t_wall_derivative_setup"] == 0
+
+
 def test_a_warm_start_needs_only_newtons_steps():
     x, p = ca.SX.sym("x", 4), ca.SX.sym("p")
     f, rows = HS71[0](ca.vertsplit(x), None)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from adaptive_tr.linalg import factorization
+from adaptive_tr.linalg.matrices import SparseMatrix
 
 
 @pytest.mark.parametrize("blocks_from", [0, np.inf])
@@ -19,4 +20,17 @@ def test_a_quasi_definite_matrix_before_and_after_the_change_of_library(blocks_f
         upper = pattern.to_scipy(values).toarray()
         assert pattern.factor(values) == 100
         assert (upper + np.triu(upper, 1).T) @ pattern.solve(values, side) == pytest.approx(side)
-    assert isinstance(pattern._library.library, factorization._Feral) == (blocks_from == 0)
+    assert isinstance(pattern._library, factorization._Feral) == (blocks_from == 0)
+
+
+def test_a_dominant_diagonal_proves_convexity():
+    rng, verdicts = np.random.default_rng(0), set()
+    for _ in range(200):
+        pattern = factorization.SymmetricPattern(6, *rng.integers(6, size=(2, 4)))
+        values = pattern.assemble(rng.normal(size=4))
+        values[pattern.diagonal_slots] = rng.uniform(-0.2, 4, 6)
+        dense = (matrix := SparseMatrix(pattern, values)).dense()
+        assert matrix.is_dominant == all(2 * dense.diagonal() >= abs(dense).sum(axis=1))
+        assert not matrix.is_dominant or np.linalg.eigvalsh(dense)[0] >= 0
+        verdicts.add(matrix.is_dominant)
+    assert verdicts == {True, False}
