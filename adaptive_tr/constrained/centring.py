@@ -51,8 +51,12 @@ class Centring:
                 self.is_adaptive = self.is_centred(state)
             if self.is_adaptive:
                 self.errors.append(state.error)
-        while not self.is_adaptive and self.mu > self.least_mu and self.is_centred(state):
+        while self.is_held_high and self.is_centred(state):
             self.lower()
+
+    @property
+    def is_held_high(self) -> bool:
+        return not self.is_adaptive and self.mu > self.least_mu
 
     def hold(self, state: State) -> None:
         self.is_adaptive, self.mu = False, self._admissible(_HELD_SHARE * state.mean_product)

@@ -204,7 +204,7 @@ class Equations:
         return is_finite(self.residual(values)) and is_finite(values.jacobian.values[self.entries])
 
     def jacobian(self, values: Values) -> Sparse:
-        return Sparse(self.pattern, values.jacobian.values[self.entries])
+        return Sparse(self.pattern, self.pattern.assemble(values.jacobian.values[self.entries]))
 
     def _scaled(
         self, values: Values, most: Vector | float = math.inf

@@ -79,12 +79,13 @@ class Finish:
         return solution.recorded(monitor, radius)
 
     def solution(self, interior: InteriorPoint, is_stuck: bool = False) -> Solution | None:
-        state, form = interior.state, self.form
+        state, form, centring = interior.state, self.form, interior.centring
         self.idle = 0 if state.error < self.least_error / 2 else self.idle + 1
         self.least_error = state.error if not self.idle else self.least_error
         if not form.reduction.has_objective:
             ending = self._granted(state.values, np.zeros(form.m))
             return ending and Solution(ending, is_minimum=True)
+        may_go_on = not is_stuck
         is_stuck = is_stuck or (self.idle > 0 and self.idle % _IDLE_STEPS == 0)
         if (state.error > _NEAR or state.mean_product > _FIRST_GUESS) and not is_stuck:
             return None
@@ -94,17 +95,19 @@ class Finish:
         candidate = form.candidate(state.values, state.multipliers)
         errors = self.certificate.errors(candidate.point, candidate.multipliers)
         if errors.allowed_gap > 0:
-            interior.centring.least_mu = _GAP_SHARE * form.weight * errors.allowed_gap
+            centring.least_mu = _GAP_SHARE * form.weight * errors.allowed_gap
         if errors.worst <= 1 and not is_due and (solution := self._on_active_set(state, distance)):
             return solution
         may_round = (
-            is_stuck
-            and state.mean_product <= interior.centring.least_mu / _GAP_SHARE * _ROUNDING_ALLOWANCE
+            is_stuck and state.mean_product <= centring.least_mu / _GAP_SHARE * _ROUNDING_ALLOWANCE
         )
         if not (errors.worst <= 1 or may_round):
             return None
-        ending = self._tidied(state, not errors.worst <= 1)
-        return ending and Solution(ending, is_minimum=interior.centring.is_convex)
+        ending = self._tidied(state, is_plea := not errors.worst <= 1)
+        if ending and is_plea and may_go_on and centring.is_held_high:
+            centring.lower()  # the barrier's own error is no rounding
+            return None
+        return ending and Solution(ending, is_minimum=centring.is_convex)
 
     def _on_active_set(self, state: State, distance: float) -> Solution | None:
         self.next_guess = _NEXT_GUESS * distance or -1.0

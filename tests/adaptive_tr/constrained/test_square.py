@@ -1,6 +1,7 @@
 """Square systems, as flowsheets pose them."""
 
 import math
+import re
 
 import pyomo.environ as pyo
 import pytest
@@ -52,6 +53,17 @@ def test_a_triangular_chain_with_a_steep_link(solve):
 def test_a_later_block_may_be_undefined_until_an_earlier_is_solved(solve):
     define = equations(lambda x, m: [x[0] ** 3 - 1000, x[1] - m.log(x[0] - 9)])
     assert solve(define, [1, 1]).x == pytest.approx([10, 0], abs=1e-8)
+
+
+def test_a_block_whose_variables_come_in_another_order_than_its_rows(capsys):
+    def rows(x, m):
+        return [x[0] ** 3 - 1000, 5 * x[2] + m.log(x[0] - 9) - 5, x[0] * x[2] - x[1] - 8]
+
+    found = solve_casadi(equations(rows), [1, 7, 3], print_level=2)
+    assert found.x == pytest.approx([10, 2, 1])
+    # Given x[0], the other two rows are linear, so one step solves both.
+    phases = re.findall(r"(\w+) on (\d) row", capsys.readouterr().out)
+    assert phases[-1] == ("Newton", "2") and phases.count(phases[-1]) == 1
 
 
 def test_an_objective_gets_its_multipliers(solve):
