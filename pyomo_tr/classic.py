@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -162,7 +163,7 @@ def _deliver(solution: Solution, results: SolverResults, wanted: set[str], load:
     solution.answer.load_values()
     suffixes = {each.local_name: each for each in components.imported_suffixes(model, False)}
     for kind, (items, columns) in tables.items():
-        pyomo_internals.store_entries(model, kind, items, _rows(columns))
+        pyomo_internals.store_entries(model, kind, items, partial(_rows, columns))
         for name, column in columns.items():
             if name != "Value" and (suffix := suffixes.get(name[0].lower() + name[1:])) is not None:
                 suffix.update(zip(items, column, strict=True))

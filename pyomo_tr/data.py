@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.core import value
 
-from adaptive_tr.linalg.arrays import Index, Vector, all_of, filled, indices
+from adaptive_tr.linalg.arrays import Vector, all_of
 from casadi_tr.nlp import without_huge
 from pyomo_tr.pyomo_internals import stored_bounds
 
@@ -22,25 +22,6 @@ _FIXED_TOLERANCE = 1e-8  # that of Pyomo's NL writer
 
 class FixedOutsideBounds(ValueError, InfeasibleConstraintException):
     """Also what Pyomo's writer raises, since frameworks catch that."""
-
-
-def objects(items: Iterable[Any]) -> Vector:
-    return np.fromiter(items, object)
-
-
-def identities(items: Vector) -> Index:
-    """Each object's address, which is what an array of objects holds."""
-    return np.frombuffer(items.tobytes(), np.intp)
-
-
-def first_occurrences(keys: Index) -> Index:
-    """For each key, the first place that has it."""
-    order = keys.argsort()
-    keys, is_new = keys[order], filled(keys.size, True)
-    is_new[1:] = keys[1:] != keys[:-1]
-    first = np.empty(keys.size, np.int64)
-    first[order] = np.minimum.reduceat(order, indices(is_new))[is_new.cumsum() - 1]
-    return first
 
 
 def is_variable(leaf: Any) -> bool:

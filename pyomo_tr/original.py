@@ -20,8 +20,9 @@ from adaptive_tr.linalg.arrays import EPSILON, Index, Vector
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.statement import Original
 from pyomo_tr.common import without_collection
-from pyomo_tr.data import identities, number, objects
+from pyomo_tr.data import number
 from pyomo_tr.external import UNDEFINED, varies, with_numbers
+from pyomo_tr.identity import identities, objects
 from pyomo_tr.pyomo_internals import apply_operation
 
 _ARRAYS_FROM = 1000  # nodes, and

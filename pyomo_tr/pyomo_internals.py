@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import UserDict
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cached_property
 from operator import attrgetter
 from typing import Any
 
@@ -33,10 +35,23 @@ def apply_operation(node: Any, arguments: Sequence[float]) -> Any:
     return node._apply_operation(arguments)
 
 
-def store_entries(model: Any, kind: str, items: Sequence[Any], entries: Sequence[Any]) -> None:
+def store_entries(
+    model: Any, kind: str, items: Sequence[Any], entries: Callable[[], Sequence[Any]]
+) -> None:
     """Enter numbers into the latest stored solution, without a label for each component."""
-    pairs = zip(items, entries, strict=True)
-    model.solutions[-1]._entry[kind].update(zip(map(id, items), pairs, strict=True))
+    model.solutions[-1]._entry[kind] = _Entries(items, entries)
+
+
+class _Entries(UserDict[int, Any]):
+    """Made when first read, since few programs do, and each takes 350 bytes."""
+
+    def __init__(self, items: Sequence[Any], entries: Callable[[], Sequence[Any]]) -> None:
+        self._items, self._entries = items, entries
+
+    @cached_property
+    def data(self) -> dict[int, Any]:  # type: ignore[override]
+        pairs = zip(self._items, self._entries(), strict=True)
+        return dict(zip(map(id, self._items), pairs, strict=True))
 
 
 def computes_like(kind: type, base: type) -> bool:

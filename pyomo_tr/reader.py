@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, compress, filterfalse
+from itertools import chain, compress
 from operator import attrgetter
 from typing import Any
 
@@ -18,8 +18,9 @@ from pyomo.core.expr.base import ExpressionBase
 from adaptive_tr.linalg.arrays import Index, Mask, Vector, filled, indices
 from casadi_tr.derivatives.operations import IF, LOG10, RANGES
 from casadi_tr.derivatives.tape import Tape, ragged
-from pyomo_tr.data import first_occurrences, identities, is_variable, objects
+from pyomo_tr.data import is_variable
 from pyomo_tr.external import varies
+from pyomo_tr.identity import Met, first_occurrences, identities, objects
 from pyomo_tr.pyomo_internals import computes_like
 
 # Beside CasADi's codes. The last three stand for classes whose objects must each be asked.
@@ -120,6 +121,8 @@ class Transcript:
         places, value = np.empty(first.size), tape.value.copy()
         places[np.concatenate([distinct[is_free], distinct[~is_free]])] = np.arange(leaves.size)
         value[inputs] = places[first]
+        if not calls.size:  # the inputs' entries mean nothing here, so one array serves both
+            self.tape.value = value
         tape = replace(tape, value=value, variables=len(variables), parameters=len(parameters))
         return Reading(
             tape,
@@ -200,29 +203,25 @@ def _traversed(expressions: Sequence[Any]) -> tuple[Tape, Vector]:
     first, outputs = first_occurrences(identities(uses)), len(expressions)
     kept = indices(is_first := first == np.arange(first.size))
     children = (is_first.cumsum() + (outputs - 1))[first]
-    nodes, op = uses[kept], op[kept].astype(np.int64)
+    nodes, op = uses[kept], op[kept]
     lengths = np.concatenate([[0], filled(outputs, 1), np.zeros(op.size, np.int64)])
     lengths[1 + outputs + indices(_HAS_ARGUMENTS[op])] = counts
     for code, ask in ((_ASK_NODE, _ask_node), (_ASK_OTHER, _ask_node), (_ASK_LEAF, _ask_leaf)):
         if (asked := indices(op == code)).size:
             op[asked] = list(map(ask, nodes[asked]))
-    op = np.concatenate([filled(outputs, ca.OP_ASSIGN), op])
+    op = np.concatenate([np.full(outputs, ca.OP_ASSIGN, np.uint8), op])
     tape = Tape(op, lengths.cumsum(), children, np.zeros(op.size), np.arange(outputs), 0, 0)
     return tape, np.concatenate([uses[:outputs], nodes])
 
 
 def _uses(expressions: Sequence[Any]) -> tuple[Vector, Index, list[int]]:
     """Each use of an object with its class's code, and the number of each node's arguments."""
-    codes, met, level = _Codes(), set[int](), list(expressions)
+    codes, met, level = _Codes(), Met(), list(expressions)
     uses, ops, counts = list[Any](), bytearray(), list[int]()
     while level:
         uses += level
         ops += (op := bytes(map(codes.__getitem__, map(type, level))))
-        nodes = list(compress(level, op.translate(_HAS_ARGUMENTS.data)))
-        if len(keys := set(map(id, nodes))) < len(nodes) or not met.isdisjoint(keys):
-            distinct = dict(zip(map(id, nodes), nodes, strict=True))
-            nodes = list(map(distinct.__getitem__, filterfalse(met.__contains__, distinct)))
-        met |= keys
+        nodes = met.new(list(compress(level, op.translate(_HAS_ARGUMENTS.data))))
         arguments = list(map(_arguments if _ASK_OTHER in op else _ARGUMENTS, nodes))
         counts += map(len, arguments)
         level = list(chain.from_iterable(arguments))

@@ -65,6 +65,11 @@ class Search:
         self, directions: Directions, options: Iterable[Direction], mu: float
     ) -> tuple[Move, Trial] | None:
         self.directions, self.state, self.mu = directions, directions.state, mu
+        found = self._first_accepted(options)
+        del self.directions, self.state  # or else the next step's arrays would come on top of these
+        return found
+
+    def _first_accepted(self, options: Iterable[Direction]) -> tuple[Move, Trial] | None:
         for direction in options:
             self.length = length = direction.length
             model = _Reach(direction.share * length)

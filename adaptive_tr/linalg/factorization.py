@@ -195,14 +195,13 @@ class SymmetricPattern(Pattern):
         """
         if not is_finite(values):
             return None
-        started, self._factored, library = time.perf_counter(), values, self._library
-        if not isinstance(library, _Qdldl):
-            negatives = library.factor(values)
-        elif library.has_heavy_fill and self.is_regularised:  # so many operations that blocks pay
+        started, self._factored = time.perf_counter(), values
+        if self.is_regularised and getattr(self._library, "has_heavy_fill", False):
             self.__dict__["_library"] = _Feral(self, pivots=False)
-            negatives = self._library.factor(values)
+        if isinstance(self._library, _Qdldl):
+            negatives = self._library.factor(values, negatives)
         else:
-            negatives = library.factor(values, negatives)
+            negatives = self._library.factor(values)
         charge(started)
         return negatives
 

@@ -11,6 +11,7 @@ import pytest
 from pyomo import dae, gdp, mpec
 
 from adaptive_tr import METHODS
+from pyomo_tr.identity import Met
 from tests.helpers import HS71, HS71_SOLUTION, build_pyomo, ipopt_objective
 
 
@@ -271,3 +272,13 @@ def test_transformed_complementarity_agrees_with_ipopt(m, tmp_path):
     expected = ipopt_objective(m, tmp_path)
     pyo.assert_optimal_termination(solve(m))
     assert m.f() == pytest.approx(expected)
+
+
+def test_objects_are_new_once_however_many_come_at_a_time():
+    rng, pool = np.random.default_rng(0), [object() for _ in range(20_000)]
+    met, seen = Met(), set()
+    for size in (5, 3000, 40, 0, 2500, 2500, 7, 900, 9000, 1):
+        drawn = rng.choice(len(pool), size, replace=bool(size % 3)).tolist()
+        expected = [k for k in dict.fromkeys(drawn) if k not in seen]
+        assert met.new([pool[k] for k in drawn]) == [pool[k] for k in expected]
+        seen.update(drawn)
