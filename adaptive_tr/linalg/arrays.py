@@ -20,6 +20,7 @@ Mask = NDArray[Any]
 
 EPSILON = float(np.finfo(float).eps)
 _BOOL = np.dtype(bool)
+_ALIGNED_FROM = 256  # entries, from which OpenBLAS's sum rounds by the vector's address
 
 
 def norm(vector: Vector) -> float:
@@ -38,6 +39,8 @@ def lowest(vector: Vector) -> float:
 
 def one_norm(vector: Vector) -> float:
     """The 1-norm."""
+    if vector.size >= _ALIGNED_FROM:
+        return float(np.add.reduce(abs(vector)))
     return float(dasum(vector)) if vector.size else 0.0
 
 
