@@ -19,12 +19,11 @@ from adaptive_tr.linalg.arrays import Index, Vector, all_of, count, is_finite
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.per_thread import PerThread
 from adaptive_tr.linalg.sparse import Pattern, Sparse
-from adaptive_tr.linalg.threads import one_blas_thread
+from adaptive_tr.linalg.threads import threads_for
 
 # Where each library is the fastest; docs/architecture.md has the measurements.
 _DENSE_UP_TO_SIZE = 100
 _DENSE_FROM_FILL = 0.15
-_THREADS_FROM_SIZE = 2000
 _UNPIVOTED_FROM_SIZE = 1000
 _UNPIVOTED_UP_TO_WIDTH = 64
 _BLOCKS_FROM, _BLOCKS_FROM_EACH = 2e8, 130  # operations: in all, and for each entry of the factor
@@ -69,10 +68,7 @@ class _Lapack:
         matrix = np.zeros(size * size)
         matrix[self.positions] = values
         arguments = matrix.reshape(size, size).T, 1, self.workspace, 1
-        if _DENSE_UP_TO_SIZE < size < _THREADS_FROM_SIZE:
-            with one_blas_thread():
-                self.factors, self.swaps, info = lapack.dsytrf(*arguments)
-        else:
+        with threads_for(size, _DENSE_UP_TO_SIZE):
             self.factors, self.swaps, info = lapack.dsytrf(*arguments)
         if info:
             return None

@@ -6,6 +6,7 @@ import numpy as np
 
 from adaptive_tr.linalg.arrays import Vector, generic_vector, norm
 from adaptive_tr.linalg.matrices import SMALL, LinearMap, Matrix
+from adaptive_tr.linalg.threads import threads_for
 
 _DEPENDENT = 1e-10  # a vector adds nothing if only this share of it is new
 
@@ -55,8 +56,14 @@ class Subspace:
         """The least curvature in the subspace, and its unit direction."""
         if not self.count:
             return 0.0, np.zeros(self._basis.shape[1])
-        values, vectors = np.linalg.eigh(self.projection)
+        values, vectors = eigenpairs(self.projection)
         return float(values[0]), vectors[:, 0] @ self.basis
+
+
+def eigenpairs(array: Vector) -> tuple[Vector, Vector]:
+    """All of a dense symmetric matrix, in ascending order."""
+    with threads_for(len(array), 25):
+        return np.linalg.eigh(array)
 
 
 def lowest_eigenpair(
@@ -68,7 +75,7 @@ def lowest_eigenpair(
     """
     if 0 < matrix.size <= (SMALL if matrix.can_factor else steps):
         array = np.nan_to_num(matrix.dense(), nan=0.0, posinf=0.0, neginf=0.0)
-        values, vectors = np.linalg.eigh((array + array.T) / 2)
+        values, vectors = eigenpairs((array + array.T) / 2)
         return float(values[0]), vectors[:, 0]
     space = Subspace(matrix.dot, matrix.size, steps)
     vector = generic_vector(matrix.size)

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+_THREADS_PAY_FROM = 2000  # rows of a dense matrix
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -38,3 +40,8 @@ def one_blas_thread() -> Iterator[None]:
             _solves -= 1
             if not _solves:
                 _limit.close()
+
+
+def threads_for(rows: int, unthreaded: int) -> AbstractContextManager[None]:
+    """For dense work, which BLAS itself keeps to one thread up to `unthreaded` rows."""
+    return one_blas_thread() if unthreaded < rows < _THREADS_PAY_FROM else nullcontext()

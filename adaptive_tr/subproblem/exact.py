@@ -10,8 +10,9 @@ import numpy as np
 
 from adaptive_tr.linalg.arrays import EPSILON, Vector, generic_vector, norm
 from adaptive_tr.linalg.caching import cached_property
-from adaptive_tr.linalg.krylov import Subspace
+from adaptive_tr.linalg.krylov import Subspace, eigenpairs
 from adaptive_tr.linalg.matrices import SMALL, LinearMap
+from adaptive_tr.linalg.threads import threads_for
 from adaptive_tr.model import Model
 from adaptive_tr.subproblem.base import StepForRadius, Subproblem
 from adaptive_tr.subproblem.steihaug import SteihaugCG
@@ -89,10 +90,11 @@ def subspace_step(
 
 def diagonalised(matrix: Vector, gradient: Vector) -> Callable[[float], tuple[Vector, float]]:
     """A function from the radius to the exact step and its multiplier λ."""
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = eigenpairs(matrix)
     slopes = gradient @ vectors
     # An eigenvalue that is negative only by rounding must not draw the step to the boundary.
-    noise = 4 * EPSILON * (np.abs(vectors) * (np.abs(matrix) @ np.abs(vectors))).sum(axis=0)
+    with threads_for(len(matrix), 64):
+        noise = 4 * EPSILON * (np.abs(vectors) * (np.abs(matrix) @ np.abs(vectors))).sum(axis=0)
     values = np.where(np.abs(values) < noise, noise, values)
 
     def solve(radius: float) -> tuple[Vector, float]:

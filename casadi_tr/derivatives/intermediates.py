@@ -22,6 +22,7 @@ from adaptive_tr.linalg.matrices import (
     SparseMatrix,
 )
 from adaptive_tr.linalg.sparse import Pattern, Sparse
+from adaptive_tr.linalg.threads import threads_for
 
 _MOST_GROWTH = 50  # a Hessian with this many times the model's entries stays in factored form
 _DENSE_FILL = 0.1
@@ -130,7 +131,8 @@ class HessianInX:
             substitution = _substitution(stage)
             if k == self.dense_from:
                 substitution = substitution.toarray()
-            product = substitution.T @ (product @ substitution)
+            with threads_for(self.size if k <= self.dense_from else 0, SMALL):
+                product = substitution.T @ (product @ substitution)
         if self.dense_from >= 0:
             return DenseMatrix((product + product.T) / 2)
         return SparseMatrix(

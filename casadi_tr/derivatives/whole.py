@@ -12,6 +12,7 @@ from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SMALL, DenseMatrix, Matrix, SparseMatrix
 from adaptive_tr.linalg.sparse import Pattern, Sparse
+from adaptive_tr.linalg.threads import threads_for
 from adaptive_tr.problem.statement import LinearRows, Names
 from casadi_tr.derivatives.affine import affine_rows
 from casadi_tr.derivatives.base import ModelFunctions, built_on_demand
@@ -105,7 +106,8 @@ class WholeFunctions(ModelFunctions):
             return None
         weights, jacobian = map(finite, self._residuals(x, self.parameters))
         transposed = jacobian.reshape(self.size, -1)
-        return DenseMatrix(2 * (transposed * weights) @ transposed.T)
+        with threads_for(self.size, 25):
+            return DenseMatrix(2 * (transposed * weights) @ transposed.T)
 
     def parameter_gradient(self, x: Vector, multipliers: Vector) -> Vector:
         if not self._parameter_gradient:
