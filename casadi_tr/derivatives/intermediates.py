@@ -127,11 +127,11 @@ class HessianInX:
 
     def _multiplied(self, values: Vector, stages: Sequence[Sparse]) -> Matrix:
         product = _symmetric(self.extended, values)
-        for k, stage in reversed(list(enumerate(stages))):
-            substitution = _substitution(stage)
-            if k == self.dense_from:
-                substitution = substitution.toarray()
-            with threads_for(self.size if k <= self.dense_from else 0, SMALL):
+        with threads_for(self.size if self.dense_from >= 0 else 0, SMALL):
+            for k, stage in reversed(list(enumerate(stages))):
+                substitution = _substitution(stage)
+                if k == self.dense_from:
+                    substitution = substitution.toarray()
                 product = substitution.T @ (product @ substitution)
         if self.dense_from >= 0:
             return DenseMatrix((product + product.T) / 2)
