@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import UserDict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cached_property  # importing our own would load SciPy
 from operator import attrgetter
 from typing import Any
 
@@ -13,8 +14,6 @@ from pyomo.contrib.solver.common import solution_loader
 from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.base.var import VarData
 from pyomo.opt import OptSolver
-
-from adaptive_tr.linalg.caching import cached_property
 
 # Renamed in Pyomo 6.10.1.
 SolutionLoader: Any = (
