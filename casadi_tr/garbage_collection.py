@@ -1,6 +1,7 @@
 """Pauses Python's garbage collector while a model is walked, or libraries are imported."""
 
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -15,3 +16,17 @@ def without_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """What the imports make stays for good, so it joins the oldest generation without a visit.
+
+    Young garbage joins it too. That happens only if a module was loaded, so it cannot pile up.
+    """
+    modules = len(sys.modules)
+    with without_collection():
+        yield
+        if len(sys.modules) > modules and not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()

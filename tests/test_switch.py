@@ -168,6 +168,26 @@ def test_a_first_solve_does_not_wait_for_scipys_statistics(run):
     assert run(PYOMO, program, switch="").splitlines() == ["True False", "0.5"]
 
 
+@pytest.mark.parametrize("given", [None, "25"])
+def test_loading_the_libraries_leaves_the_process_as_it_was(run, given):
+    program = f"""
+        import gc, os, weakref
+        os.environ.pop("OPENBLAS_THREAD_TIMEOUT", None)
+        if {given!r}:
+            os.environ["OPENBLAS_THREAD_TIMEOUT"] = {given!r}
+        class Cycle: pass
+        cycle = Cycle()
+        cycle.itself, watched = cycle, weakref.ref(cycle)
+        before = dict(os.environ), gc.isenabled(), gc.get_freeze_count()
+        pyo.SolverFactory("adaptive_tr").solve(m)
+        print(before == (dict(os.environ), gc.isenabled(), gc.get_freeze_count()))
+        del cycle
+        gc.collect()
+        print(watched())
+    """
+    assert run(PYOMO, program, switch="").splitlines() == ["True", "None"]
+
+
 def test_the_commands_version_loads_no_library(run):
     program = """
         import sys

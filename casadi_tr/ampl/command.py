@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from casadi_tr.ampl import arguments
-from casadi_tr.garbage_collection import without_collection
+from casadi_tr.garbage_collection import importing
 
 # Pyomo refuses an executable whose --version does not start with these two words.
 _PROTOCOL = "Ipopt 3.14.0"
@@ -41,7 +41,7 @@ def main(given: Sequence[str] | None = None) -> int:
         if asked.question:
             print(_answer(asked.question))
             return 0
-        with without_collection():
+        with importing():
             from casadi_tr.ampl.run import run
 
         run(asked)
