@@ -173,9 +173,15 @@ def _deliver(solution: Solution, results: SolverResults, wanted: set[str], load:
         pyomo_internals.store_entries(model, kind, items, partial(_rows, columns))
         for name, column in columns.items():
             if name != "Value" and (suffix := suffixes.get(name[0].lower() + name[1:])) is not None:
-                suffix.update(zip(items, column, strict=True))
+                _enter(suffix, zip(items, column, strict=True))
     if "dual" in suffixes:
-        suffixes["dual"].update(solution.answer.box_duals())
+        _enter(suffixes["dual"], solution.answer.box_duals())
+
+
+def _enter(suffix: Any, entries: Iterable[tuple[Any, Any]]) -> None:
+    """A first `update` takes a millisecond, to ask each subclass of `Mapping` about its argument."""
+    for component, entry in entries:
+        suffix[component] = entry
 
 
 def _tables(solution: Solution, wanted: set[str]) -> dict[str, tuple[list[Any], _Columns]]:
