@@ -45,7 +45,7 @@ class Model:
     def part(self, index: Index | None, gradient: Vector, scale: Vector | None = None) -> Model:
         """The model of the variables `index`, in units of `scale`, with this gradient."""
         part = copy.copy(self)
-        for cached in ("gradient_norm", "inverse", "shifted_inverse"):
+        for cached in ("gradient_norm", "inverse", "_shifted", "shifted_newton"):
             part.__dict__.pop(cached, None)
         part.gradient, part.matrix = gradient, self.matrix.part(index, scale)
         part.index, part.scale = index, None
@@ -60,21 +60,36 @@ class Model:
             return None
         return self.matrix.inverse()
 
-    @cached_property
+    @property
     def shifted_inverse(self) -> LinearMap | None:
         """Solves with B + σI, for a σ ≥ 0 near the least that makes it positive definite."""
+        return self._shifted[1]
+
+    @cached_property
+    def shifted_newton(self) -> Vector | None:
+        """−(B + σI)⁻¹·g."""
+        return -self.shifted_inverse(self.gradient) if self.shifted_inverse else None
+
+    def most_decrease(self, radius: float) -> float:
+        """A bound for any step within the radius: the Lagrangian dual's value at σ."""
+        if self.shifted_newton is None:
+            return math.inf
+        return (self._shifted[0] * radius * radius - float(self.gradient @ self.shifted_newton)) / 2
+
+    @cached_property
+    def _shifted(self) -> tuple[float, LinearMap | None]:
         if self.inverse or not self.matrix.can_factor:
-            return self.inverse
+            return 0.0, self.inverse
         diagonal = self.matrix.diagonal()
         lowest = min(lowest_eigenpair(self.matrix, steps=5)[0], diagonal.min())
         size = max(inf_norm(diagonal), abs(lowest)) or self.gradient_norm or 1.0
         shift = max(-1.5 * lowest, 1e-14 * size)
         for _ in range(20):
             if inverse := self.matrix.inverse(shift):
-                return inverse
+                return shift, inverse
             # Lanczos misses a small negative eigenvalue; halve the gap in orders of magnitude.
             shift = max(4 * shift, math.sqrt(shift * 1e-4 * size))
-        return None
+        return shift, None
 
 
 class ConicModel(Model):

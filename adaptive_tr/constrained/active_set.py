@@ -37,7 +37,7 @@ _CONTRACTION = 0.5  # each step's length over the last's; slower is left to the 
 # δ_w and δ_c: none; just enough for a face of minimisers; enough for dependent active constraints.
 _REGULARIZATIONS = ((0.0, 0.0), (1e-9, 1e-10), (1e-7, 1e-7))
 _USABLE = 1e-5  # a solve's relative error
-_WARM_ACCURACY = 1e-8  # likewise; the next step corrects it
+_ENOUGH = 1e-8  # likewise, where refining counts; the next step corrects it
 _NEGLIGIBLE = 1e-9  # a relative step
 _SHORT = 1e-4  # likewise; after it, only the certificate can tell what is rounding
 _LONG, _ROUGH = 0.01, 1e-3  # likewise, and an error over the tolerance
@@ -289,8 +289,8 @@ class ActiveSetNewton:
     ) -> KktSolution | None:
         """None unless the curvature along the active constraints is that of a minimum."""
         self.kkt = kkt
-        if self.is_warm:
-            kkt.accuracy = _WARM_ACCURACY
+        if self.is_warm or not kkt.is_small:
+            kkt.accuracy = _ENOUGH
         # Counting costs more than factoring, so a warm solve does it only at its answer.
         is_convex = not kkt.pattern.pivots and (self.is_warm or kkt.hessian.is_dominant)
         for level in range(self.level, len(_REGULARIZATIONS)):

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.kkt.system import KktSystem
+from adaptive_tr.kkt.system import KktSystem, StaticRegularization
 from adaptive_tr.linalg.arrays import Mask, Vector, are_equal, filled, finite, inf_norm
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.nlp.scaled import ScaledPoint
 
 # Our own constants.
 _DELTA_C = 1e-8  # picks the smallest multipliers where rows are dependent, and biases others little
+_ACCURACY = 1e-8  # of a solve; δ_c causes a larger error
 _MOST_REVISIONS = 10  # of the active set; each costs a factorization
 
 
@@ -63,4 +64,7 @@ def projection(
     values = np.zeros(hessian.values.size)
     values[pattern.diagonal_slots[nlp.n :]] = 1.0  # the border's
     system = KktSystem(nlp, SparseMatrix(pattern, values), point.jacobian, sigma, is_held)
+    if not system.pattern.pivots:  # with δ_c it is quasi-definite as it is, so nothing to refine
+        system.static = StaticRegularization(0.0, 0.0)
+        system.accuracy = _ACCURACY
     return system if system.factor(0.0, _DELTA_C) == 0 else None

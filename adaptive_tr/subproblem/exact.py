@@ -53,11 +53,15 @@ class _Steps:
     def solve(self, radius: float) -> Vector:
         if self.newton is not None and norm(self.newton) <= radius:
             return self.newton
-        step, part = self.boundary_step(radius), self.settings.enough_by_gradients
+        model, part = self.model, self.settings.enough_by_gradients
         if self.newton is not None or not part:
-            return step
-        plain = _CONJUGATE_GRADIENTS.prepare(self.model)(radius)
-        return plain if self.model.decrease(plain) >= part * self.model.decrease(step) else step
+            return self.boundary_step(radius)
+        plain = _CONJUGATE_GRADIENTS.prepare(model)(radius)
+        decrease = model.decrease(plain)
+        if model.matrix.size > SMALL and decrease >= part * model.most_decrease(radius):
+            return plain  # without building the subspace
+        step = self.boundary_step(radius)
+        return plain if decrease >= part * model.decrease(step) else step
 
     @cached_property
     def boundary_step(self) -> StepForRadius:
