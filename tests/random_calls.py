@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_tr import derivatives
-from casadi_tr.derivatives import choice, intermediates, kernel, lifting, outline, substitution
+from casadi_tr.derivatives import chains, choice, intermediates, kernel, lifting, outline
 from tests.agreement import Reference, assert_close, check_functions
 
 # Each size at which the code changes path, with values that small models fall on both sides of.
@@ -24,12 +24,13 @@ THRESHOLDS = {
     (lifting, "_REPEATED"): (2, 7),
     (lifting, "_WIDER"): (1, 100),
     (outline, "_SMALL_PRODUCT"): (0,),
-    (substitution, "_DENSE_FILL"): (1, 1, 0),
+    (chains, "_DENSE_FILL"): (1, 1, 0),
     (kernel, "_LONG_PROGRAM"): (0,),
     (kernel, "_TO_START"): (1,),
     (kernel, "_TO_BUILD"): (0, 30),
     (kernel, "_ARRAYS_FROM"): (1, 5),
-    (substitution, "_MOST_LEVELS"): (1, 4),
+    (chains, "_MOST_LEVELS"): (1, 4),
+    (chains, "_BATCH"): (1, 3),
     (intermediates, "_FEW"): (0, 200),
     (intermediates, "_DENSE_FILL"): (1,),
 }
@@ -171,6 +172,8 @@ def check_seed(seed, seen):
     rng, model = random.Random(-seed), Model(seed)
     with ExitStack() as stack, np.errstate(all="ignore"):
         stack.enter_context(patch.object(choice, "_TINY_WITH_CALLS", 3000 * (seed % 8 == 0)))
+        if seed % 2:
+            stack.enter_context(patch.multiple(chains, _DENSE_UP_TO=0, _FEW_ROWS=100))
         for (module, name), values in THRESHOLDS.items():
             if rng.random() < 0.5:
                 stack.enter_context(patch.object(module, name, rng.choice(values)))

@@ -6,18 +6,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from adaptive_tr.linalg.arrays import Vector, filled
+from adaptive_tr.linalg.arrays import Index, Vector, filled
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import (
     DENSE_LIMIT,
     SMALL,
     BorderedMatrix,
     DenseMatrix,
+    LinearMap,
     Matrix,
     SparseMatrix,
 )
@@ -133,12 +135,36 @@ class JacobianInX:
         return product
 
 
+class Border:
+    """Zᵀ·H·Z, held as [[H, Eᵀ], [E, 0]]. E·(dx, dt) = 0 linearises the intermediates t."""
+
+    def __init__(self, extended: SymmetricPattern, size: int, rows: Index, cols: Index) -> None:
+        """Intermediate `rows[k]` has a slope by entry `cols[k]` of (x, t)."""
+        self.extended, self.size = extended, size
+        total = extended.shape[0]
+        self.count = count = total - size
+        self.pattern = SymmetricPattern(
+            total + count,
+            np.concatenate([extended.rows, np.arange(size, total), cols]),
+            np.concatenate([extended.cols, total + np.arange(count), total + rows]),
+            needs_pivoting=True,
+        )
+
+    def __call__(self, values: Vector, slopes: Vector, push: LinearMap, pull: LinearMap) -> Matrix:
+        """`push` multiplies by Z, and `pull` gives the product with Zᵀ first."""
+        size, extended = self.size, SparseMatrix(self.extended, values)
+        entries = self.pattern.assemble(np.concatenate([values, -np.ones(self.count), slopes]))
+        products = Matrix(size, lambda vector: pull(extended.dot(push(vector)))[:size])
+        return BorderedMatrix(self.pattern, entries, self.count, products)
+
+
 class HessianInX:
     """Zᵀ·H·Z with Z = d(x, intermediates)/dx: multiplied out, unless that would fill it in."""
 
     def __init__(self, extended: SymmetricPattern, stages: Sequence[Pattern], size: int) -> None:
         self.extended, self.size, self.pattern = extended, size, extended
-        self.is_bordered, self.dense_from = False, -1
+        self.dense_from = -1
+        self.border: Border | None = None
         self.congruences: list[_Congruence] = []
         if stages and not self._plan_few(stages):
             self._plan(stages)
@@ -151,7 +177,7 @@ class HessianInX:
             for congruence, stage in zip(self.congruences, reversed(stages), strict=True):
                 values = congruence(values, stage)
             return SparseMatrix(self.pattern, self.pattern.assemble(values))
-        return (self._bordered if self.is_bordered else self._multiplied)(values, stages)
+        return (self._bordered if self.border else self._multiplied)(values, stages)
 
     def _plan_few(self, stages: Sequence[Pattern]) -> bool:
         """Whether the products are sparse, and so small that they have been planned."""
@@ -179,7 +205,9 @@ class HessianInX:
             count, before = stage.shape
             widths = np.r_[np.ones(before), np.diff(stage.starts)]
             if min(widths @ (structure @ widths), before * before) > budget:
-                self._plan_border(stages)
+                rows = [each.shape[1] - self.size + each.rows for each in stages]
+                cols = np.concatenate([each.cols for each in stages])
+                self.border = Border(self.extended, self.size, np.concatenate(rows), cols)
                 return
             if (
                 before <= DENSE_LIMIT
@@ -208,25 +236,11 @@ class HessianInX:
             self.pattern, self.pattern.values_of(scipy.sparse.triu(product, format="csr"))
         )
 
-    def _plan_border(self, stages: Sequence[Pattern]) -> None:
-        """[[H, Eᵀ], [E, 0]], where E·(dx, dy) = 0 are the intermediates' linearised definitions."""
-        total = self.extended.shape[0]
-        count = total - self.size
-        rows = [self.extended.rows, np.arange(self.size, total), *(stage.cols for stage in stages)]
-        cols = [self.extended.cols, total + np.arange(count)]
-        cols += [count + stage.shape[1] + stage.rows for stage in stages]
-        self.pattern = SymmetricPattern(
-            total + count, np.concatenate(rows), np.concatenate(cols), True
-        )
-        self.is_bordered = True
-
     def _bordered(self, values: Vector, stages: Sequence[Sparse]) -> Matrix:
-        count, extended = self.extended.shape[0] - self.size, SparseMatrix(self.extended, values)
-        entries = np.concatenate([values, -np.ones(count), *(stage.values for stage in stages)])
-
-        def product(vector: Vector) -> Vector:
-            return pull_back(extended.dot(_push_forward(vector, stages)), stages)[: self.size]
-
-        return BorderedMatrix(
-            self.pattern, self.pattern.assemble(entries), count, Matrix(self.size, product)
+        assert self.border
+        return self.border(
+            values,
+            np.concatenate([stage.values for stage in stages]),
+            partial(_push_forward, stages=stages),
+            partial(pull_back, stages=stages),
         )

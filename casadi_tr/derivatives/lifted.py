@@ -29,9 +29,9 @@ from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.problem.statement import LinearRows, Names
 from casadi_tr.derivatives.base import GRAPH_LOCK, ModelFunctions, built_on_demand
 from casadi_tr.derivatives.callee import Callee
+from casadi_tr.derivatives.chains import substitution
 from casadi_tr.derivatives.compiled import Buffered
 from casadi_tr.derivatives.lifting import Lifting
-from casadi_tr.derivatives.substitution import substitution
 from casadi_tr.derivatives.tape import Tape, reached
 
 _HessianPlan = tuple[Index, SymmetricPattern, Callable[[Vector, Vector], Matrix]]
@@ -90,11 +90,12 @@ class LiftedFunctions(ModelFunctions):
         for group in lifting.groups:
             rank[self.first_u + group.arguments] = 2 * group.order
             rank[self.size + group.results] = 2 * group.order + 1
-        chain = substitution(self.size, self.rows_of_t, self.cols_of_t, rank[self.size :])
+        own = slice(self.own_entries)
+        chained = np.unique(pattern.rows[own][pattern.cols[own] >= self.size]).size
+        chain = substitution(self.size, self.rows_of_t, self.cols_of_t, rank[self.size :], chained)
         if not chain:
             raise TooLarge
         self.chain, self.z_places = chain, chain.place[: self.first_u]
-        own = slice(self.own_entries)
         places = pattern.rows[own], chain.place[pattern.cols[own]]
         self._extended = Pattern((self.rows, chain.place.size), *places)
         self._pattern, self._jacobian_in_x = chain.for_jacobian(self._extended)
@@ -149,10 +150,7 @@ class LiftedFunctions(ModelFunctions):
         return self._has_constant_hessian
 
     def objective_variables(self) -> Mask:
-        pattern = self.chain.pattern
-        used = self._spread(self.outer.objective_variables() * 1.0)
-        through = Sparse(pattern, np.ones(pattern.rows.size)).transposed_dot(used[self.size :])
-        return used[: self.size] + through > 0
+        return self.chain.reaches(self._spread(self.outer.objective_variables()) > 0)
 
     def gauss_newton(self, x: Vector) -> Matrix | None:
         return self.plain().gauss_newton(x)

@@ -179,7 +179,7 @@ def _deliver(solution: Solution, results: SolverResults, wanted: set[str], load:
 
 
 def _enter(suffix: Any, entries: Iterable[tuple[Any, Any]]) -> None:
-    """A first `update` takes a millisecond, to ask each subclass of `Mapping` about its argument."""
+    """A first `update` takes a millisecond, to ask each kind of `Mapping` about its argument."""
     for component, entry in entries:
         suffix[component] = entry
 

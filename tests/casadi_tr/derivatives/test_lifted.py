@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from casadi_tr.derivatives import choice, substitution
+from casadi_tr.derivatives import chains, choice
 from casadi_tr.derivatives.kernel import Kernel
 from casadi_tr.derivatives.lifted import LiftedFunctions
 from casadi_tr.derivatives.separable import SeparableFunctions
@@ -64,9 +64,9 @@ def assert_as_ipopt(nlp, tolerance=1e-6, options=None, **arguments):
 
 def test_random_models_agree_with_casadi():
     seen = Counter()
-    for seed in range(90):
+    for seed in range(130):
         random_calls.check_seed(seed, seen)
-    assert min(seen[kind] for kind in ("_ByLevel", "_Dense", "_Gathered")) > 10
+    assert min(seen[kind] for kind in ("ByLevel", "_Dense", "_Gathered", "_Implicit")) > 10
 
 
 @pytest.mark.parametrize("nlp", [multiple_shooting(pendulum_step()), single_shooting()])
@@ -132,8 +132,18 @@ def test_an_undefined_call_is_named():
 
 
 def test_a_chain_that_would_not_fit_is_left_to_casadi(monkeypatch):
-    monkeypatch.setattr(substitution, "_MOST_DENSE", 100)
+    monkeypatch.setattr(chains, "_MOST_DENSE", 100)
     assert isinstance(chosen(single_shooting()), WholeFunctions)
+
+
+@pytest.mark.parametrize("has_rows", [True, False])
+def test_a_long_chain_of_many_variables_borders_the_hessian(monkeypatch, has_rows):
+    monkeypatch.setattr(chains, "_DENSE_UP_TO", 40)
+    nlp = single_shooting(60)
+    nlp["g"] = nlp["g"] if has_rows else NO_P
+    hessian = chosen(nlp).hessian(np.ones(60), 1.0, np.ones(nlp["g"].numel()))
+    assert hessian.values.size < 40 * 60 < 60 * 60
+    assert_as_ipopt(nlp, 1e-5, lbx=-0.3, ubx=0.5)
 
 
 def test_a_kernel_gives_the_same_bits_once_it_runs_on_vectors():

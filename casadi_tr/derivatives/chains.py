@@ -1,0 +1,218 @@
+"""Substitutions for long chains of calls, as in single shooting, and the choice among all kinds.
+
+The symbols are those of `substitution.py`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import casadi as ca
+import numpy as np
+
+from adaptive_tr.linalg.arrays import Index, Vector, are_equal, finite, indices, ragged
+from adaptive_tr.linalg.factorization import SymmetricPattern
+from adaptive_tr.linalg.matrices import SMALL, DenseMatrix, Matrix
+from adaptive_tr.linalg.sparse import Pattern
+from adaptive_tr.linalg.threads import threads_for
+from adaptive_tr.problem.limits import check_set_up
+from casadi_tr.derivatives.compiled import Buffered
+from casadi_tr.derivatives.intermediates import Border
+from casadi_tr.derivatives.substitution import ByLevel, Substitution
+
+_MOST_LEVELS = 40  # beyond these, the work for each level outweighs what sparsity saves
+_MOST_DENSE = 20_000_000  # entries of T
+_DENSE_FILL = 0.1  # of T, from which the Hessian is dense
+_DENSE_UP_TO = 250  # variables; beyond these, a dense Hessian costs more than a bordered one
+# Rows that use the chain, for each variable. They are dense, so many fill the factors in any case.
+_FEW_ROWS, _MOST_ROWS = 0.25, 4.0
+_SAMPLED_ROWS = 8  # of T
+_BATCH = 32  # rows of the Jacobian that are solved for together
+
+
+def substitution(
+    size: int, rows: Index, cols: Index, rank: Index, chained_rows: int
+) -> Substitution | None:
+    """`rows` and `cols` count x and then t, and t depends only on what has a lower `rank`.
+
+    `chained_rows` of the constraints use t. None if T would take too much memory.
+    """
+    fits, order = size * rank.size <= _MOST_DENSE, rank.argsort(kind="stable")
+    if (level := _levels(size, rows, cols, rank.size)) is not None:
+        by_level = ByLevel(size, rows, cols, level)
+        if by_level.plan() and not (fits and _is_full(by_level.pattern)):
+            return by_level
+    elif size > _DENSE_UP_TO and chained_rows <= (_FEW_ROWS if fits else _MOST_ROWS) * size:
+        implicit = _Implicit(size, rows, cols, order)
+        if implicit.sampled_fill() > _DENSE_FILL:
+            return implicit
+    if not fits:
+        return None
+    dense = _Dense(size, rows, cols, order)
+    return dense if _is_full(dense.pattern) else _Gathered(dense)
+
+
+def _levels(size: int, rows: Index, cols: Index, count: int) -> Index | None:
+    """The length of the chain that leads to each of t; None if one is long."""
+    level, is_inner = np.zeros(size + count, np.int64), cols >= size
+    later, earlier = rows[is_inner], cols[is_inner]
+    for _ in range(_MOST_LEVELS):
+        before = level.copy()
+        np.maximum.at(level, later, before[earlier] + 1)
+        if are_equal(level, before):
+            return level[size:]
+    return None
+
+
+def _is_full(pattern: Pattern) -> bool:
+    return pattern.rows.size > _DENSE_FILL * pattern.shape[0] * pattern.shape[1]
+
+
+class _Triangular(Substitution):
+    """Solves with I − L in place of products by level."""
+
+    _back: Buffered
+
+    def solver(self, is_forward: bool, right_sides: int = 1) -> Buffered:
+        """From the partials and right sides over (x, t), side by side, to the solutions."""
+        partials, length = self.partials, self.place.size
+        # CasADi stores by column, so our values are those of the transpose.
+        shape = ca.Sparsity(*partials.shape[::-1], partials.starts.tolist(), partials.cols.tolist())
+        slopes, sides = ca.MX.sym("slopes", shape), ca.MX.sym("sides", length, right_sides)
+        upper = ca.MX.eye(length) - ca.horzcat(ca.MX(length, self.size), slopes)
+        check_set_up()
+        solution = ca.solve(upper.T if is_forward else upper, sides)
+        return Buffered(ca.Function("chain", [slopes, sides], [solution]))
+
+    def weights(self, entries: Vector, gradient: Vector) -> Vector:
+        return self._back(self.partials.assemble(entries), gradient)[0]
+
+
+class _Implicit(_Triangular):
+    """For so many variables that T is not formed. `total` holds the partials, and the Hessian is
+    bordered by them. Only the Jacobian's rows that use the chain cost more than its length."""
+
+    def __init__(self, size: int, rows: Index, cols: Index, order: Index) -> None:
+        super().__init__(size, rows, cols, order)
+        self._forward, self._back = self.solver(True), self.solver(False)
+
+    def sampled_fill(self) -> float:
+        """The part of T's entries that can be nonzero."""
+        every = np.arange(self.place.size)
+        sample = np.random.default_rng(0).choice(every[self.size :], _SAMPLED_ROWS)
+        return float(np.mean([self.reaches(every == each) for each in sample]))
+
+    def total(self, entries: Vector) -> Vector:
+        return self.partials.assemble(entries)
+
+    def gradient(self, partial: Vector, total: Vector) -> Vector:
+        return self._back(total, partial)[0][: self.size]
+
+    def for_jacobian(self, extended: Pattern) -> tuple[Pattern, Callable[[Vector, Vector], Vector]]:
+        size, length = self.size, self.place.size
+        chained = np.unique(extended.rows[extended.cols >= size])
+        direct = indices(~np.isin(extended.rows, chained))
+        batches = [chained[k : k + _BATCH] for k in range(0, chained.size, _BATCH)]
+        height = min(chained.size, _BATCH)
+        back = self.solver(False, height) if batches else self._back
+
+        def in_x(batch: Index, values: Vector, total: Vector) -> Vector:
+            check_set_up()
+            entries, owner = ragged(extended.starts, batch)
+            sides = np.zeros(height * length)
+            sides[owner * length + extended.cols[entries]] = values[entries]
+            return back(total, sides)[0].reshape(height, length)[:, :size]
+
+        ones = np.ones(extended.rows.size), np.ones(self.partials.rows.size)
+        places = [in_x(batch, *ones).nonzero() for batch in batches]
+        rows = [batch[own] for batch, (own, _) in zip(batches, places, strict=True)]
+        pattern = Pattern(
+            (extended.shape[0], size),
+            np.concatenate([extended.rows[direct], *rows]),
+            np.concatenate([extended.cols[direct], *(cols for _, cols in places)]),
+        )
+
+        def product(values: Vector, total: Vector) -> Vector:
+            parts = (in_x(b, values, total)[own] for b, own in zip(batches, places, strict=True))
+            return pattern.assemble(np.concatenate([values[direct], *parts]))
+
+        return pattern, product
+
+    def for_hessian(self, extended: SymmetricPattern) -> Callable[[Vector, Vector], Matrix]:
+        border = Border(extended, self.size, self.partials.rows, self.partials.cols)
+        zeros = np.zeros(self.partials.shape[0])
+
+        def bordered(values: Vector, total: Vector) -> Matrix:
+            slopes = finite(total)
+            return border(
+                values,
+                slopes,
+                lambda step: self._forward(slopes, np.concatenate([step, zeros]))[0],
+                lambda gradient: self._back(slopes, gradient)[0],
+            )
+
+        return bordered
+
+
+class _Dense(_Triangular):
+    """For a chain that fills T: one triangular solve gives Zᵀ."""
+
+    def __init__(self, size: int, rows: Index, cols: Index, order: Index) -> None:
+        super().__init__(size, rows, cols, order)
+        self._forward, self._back = self.solver(True, size), self.solver(False)
+        self._forward.inputs[1][:: self.place.size + 1] = 1.0  # the first columns of I, for good
+        # Positive entries cannot cancel, and a sum that overflows still is not zero.
+        self.is_reached = self.total(np.ones(rows.size)).T != 0
+        self.pattern = Pattern((order.size, size), *self.is_reached[size:].nonzero())
+
+    def total(self, entries: Vector) -> Vector:
+        return self._forward(self.partials.assemble(entries))[0].reshape(self.size, -1)
+
+    def gradient(self, partial: Vector, total: Vector) -> Vector:
+        with threads_for(self.size, 0):
+            return np.asarray(total @ partial)
+
+    def for_jacobian(self, extended: Pattern) -> tuple[Pattern, Callable[[Vector, Vector], Vector]]:
+        matrix, used = _on_used_columns(extended.shape[0], extended.rows, extended.cols)
+        ones = np.ones(matrix.rows.size)
+        places = (matrix.to_scipy(ones) @ self.is_reached[used].astype(float)).nonzero()
+
+        def product(values: Vector, total: Vector) -> Vector:
+            return np.asarray((matrix.to_scipy(values) @ total.T[used])[places])
+
+        return Pattern((extended.shape[0], self.size), *places), product
+
+    def for_hessian(self, extended: SymmetricPattern) -> Callable[[Vector, Vector], Matrix]:
+        given = extended.given_slots
+        rows, cols = extended.rows[given], extended.cols[given]
+        used, places = np.unique(np.r_[rows, cols], return_inverse=True)
+        triangle = Pattern((used.size, used.size), places[: given.size], places[given.size :])
+        halves = np.where(rows == cols, 0.5, 1.0)
+
+        def product(values: Vector, total: Vector) -> Matrix:
+            z = finite(total.T[used].ravel()).reshape(used.size, len(total))
+            with threads_for(len(total), SMALL // 4):
+                half = z.T @ (triangle.to_scipy(halves * values[given]) @ z)
+            return DenseMatrix(half + half.T)
+
+        return product
+
+
+def _on_used_columns(height: int, rows: Index, cols: Index) -> tuple[Pattern, Index]:
+    used, places = np.unique(cols, return_inverse=True)
+    return Pattern((height, used.size), rows, places), used
+
+
+class _Gathered(Substitution):
+    """For many long chains side by side, which leave T sparse."""
+
+    def __init__(self, dense: _Dense) -> None:
+        self.dense, self.size, self.place = dense, dense.size, dense.place
+        self.partials, self.pattern = dense.partials, dense.pattern
+
+    def total(self, entries: Vector) -> Vector:
+        pattern = self.pattern
+        return np.asarray(self.dense.total(entries)[pattern.cols, self.size + pattern.rows])
+
+    def weights(self, entries: Vector, gradient: Vector) -> Vector:
+        return self.dense.weights(entries, gradient)
