@@ -11,7 +11,7 @@ import dataclasses
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, all_of, any_of, ragged
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, ragged
 from adaptive_tr.linalg.caching import cached_property
 from casadi_tr.derivatives.operations import IF, NUMERIC, RANGES, VARIADIC
 from casadi_tr.derivatives.tape import Tape
@@ -42,9 +42,7 @@ class Vanishing:
     def _find(self, parameters: Vector) -> Index:
         tape = self.tape
         is_constant = tape.op == ca.OP_CONST
-        if (not parameters.size and all_of(tape.value[is_constant])) or not any_of(
-            self._is_partial
-        ):
+        if not (parameters.size or self._has_zero(is_constant)) or not any_of(self._is_partial):
             return NONE
         is_parameter = (tape.op == ca.OP_INPUT) & (tape.value >= tape.variables)
         values = np.where(is_constant, tape.value, np.nan)
@@ -54,6 +52,13 @@ class Vanishing:
         # Elsewhere a zero does no harm, and a controller's data may pass through it at any step.
         nodes = np.flatnonzero(vanishes & self._is_near_partial if vanishes.any() else vanishes)
         return np.array([nodes, values[nodes]], np.int64)
+
+    def _has_zero(self, is_constant: Mask) -> bool:
+        """Other than as a whole output, such as the objective of a square system."""
+        tape = self.tape
+        is_zero = (is_constant & (tape.value == 0))[tape.arguments]
+        is_zero[tape.starts[tape.outputs]] = False
+        return any_of(is_zero)
 
     def _fold(self, values: Vector, is_known: Mask) -> Mask:
         """Evaluate what does not depend on x. Returns the nodes that a zero has made so."""

@@ -146,11 +146,11 @@ class _Codes(dict[type, int]):
     """The operation of each class, or which kind of object to ask for it."""
 
     def __missing__(self, kind: type) -> int:
-        if issubclass(kind, (numbers.Real, np.bool_)):
-            code = ca.OP_CONST
-        elif base := next((base for base in _OPERATIONS if issubclass(kind, base)), None):
+        if base := next((base for base in _OPERATIONS if issubclass(kind, base)), None):
             is_listed = base is ExpressionBase or computes_like(kind, base)
             code = _OPERATIONS[base] if is_listed else _UNSUPPORTED
+        elif issubclass(kind, (float, int, numbers.Real, np.bool_)):  # `Real` is slow to ask
+            code = ca.OP_CONST
         else:
             is_named = hasattr(kind, "is_named_expression_type") and hasattr(kind, "args")
             code = ca.OP_ASSIGN if is_named else _ASK_LEAF
