@@ -11,7 +11,7 @@ import dataclasses
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, ragged
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, count, indices, ragged
 from adaptive_tr.linalg.caching import cached_property
 from casadi_tr.derivatives.operations import IF, NUMERIC, RANGES, VARIADIC
 from casadi_tr.derivatives.tape import Tape
@@ -54,11 +54,16 @@ class Vanishing:
         return np.array([nodes, values[nodes]], np.int64)
 
     def _has_zero(self, is_constant: Mask) -> bool:
-        """Other than as a whole output, such as the objective of a square system."""
+        """As an operand. One that is only given a name, such as `Objective(expr=0)`, is none."""
         tape = self.tape
-        is_zero = (is_constant & (tape.value == 0))[tape.arguments]
-        is_zero[tape.starts[tape.outputs]] = False
-        return any_of(is_zero)
+        is_zero = is_constant & (tape.value == 0)
+        if not any_of(is_zero):
+            return False
+        named = indices(tape.op == ca.OP_ASSIGN)
+        meant = tape.arguments[tape.starts[named]]
+        while any_of(is_zero[meant] != is_zero[named]):
+            is_zero[named] = is_zero[meant]
+        return count(is_zero[tape.arguments]) > count(is_zero[named])
 
     def _fold(self, values: Vector, is_known: Mask) -> Mask:
         """Evaluate what does not depend on x. Returns the nodes that a zero has made so."""

@@ -54,13 +54,13 @@ class Parts(NamedTuple):
 
 def active_parts(model: Any) -> Parts:
     _check_model(model)
-    kinds, boxes = model.collect_ctypes(active=True), []
+    kinds, boxes = model.collect_ctypes(active=None), []  # asking for active ones is far slower
     inside: Any = True
     if _is_box(model.ctype) or any(map(_is_box, kinds)):
         # A grey box is no Block to Pyomo's walks, but may hold constraints too.
         box = next(filter(_is_box, (model.ctype, *kinds)))
         inside = (Block, box)
-        kinds = model.collect_ctypes(active=True, descend_into=inside)
+        kinds = model.collect_ctypes(active=None, descend_into=inside)
         boxes = [model] * _is_box(model.ctype) + _active(model, box, inside)
     _check_components(model, kinds, inside)
     objectives = _active(model, Objective, inside)
