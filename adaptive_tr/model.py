@@ -45,7 +45,7 @@ class Model:
     def part(self, index: Index | None, gradient: Vector, scale: Vector | None = None) -> Model:
         """The model of the variables `index`, in units of `scale`, with this gradient."""
         part = copy.copy(self)
-        for cached in ("gradient_norm", "inverse", "_shifted", "shifted_newton"):
+        for cached in ("gradient_norm", "inverse", "_shifted"):
             part.__dict__.pop(cached, None)
         part.gradient, part.matrix = gradient, self.matrix.part(index, scale)
         part.index, part.scale = index, None
@@ -66,17 +66,6 @@ class Model:
         return self._shifted[1]
 
     @cached_property
-    def shifted_newton(self) -> Vector | None:
-        """−(B + σI)⁻¹·g."""
-        return -self.shifted_inverse(self.gradient) if self.shifted_inverse else None
-
-    def most_decrease(self, radius: float) -> float:
-        """A bound for any step within the radius: the Lagrangian dual's value at σ."""
-        if self.shifted_newton is None:
-            return math.inf
-        return (self._shifted[0] * radius * radius - float(self.gradient @ self.shifted_newton)) / 2
-
-    @cached_property
     def _shifted(self) -> tuple[float, LinearMap | None]:
         if self.inverse or not self.matrix.can_factor:
             return 0.0, self.inverse
@@ -90,6 +79,14 @@ class Model:
             # Lanczos misses a small negative eigenvalue; halve the gap in orders of magnitude.
             shift = max(4 * shift, math.sqrt(shift * 1e-4 * size))
         return shift, None
+
+
+def most_decrease(model: Model, radius: float) -> float:
+    """A bound for any step within the radius: the value of the Lagrangian dual at σ."""
+    shift, inverse = model._shifted
+    if not inverse:
+        return math.inf
+    return (shift * radius * radius + float(model.gradient @ inverse(model.gradient))) / 2
 
 
 class ConicModel(Model):

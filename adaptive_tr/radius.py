@@ -64,9 +64,9 @@ class AdaptiveRadius(RadiusRule):
         if trial.ratio < self.poor:
             return trial.step_norm / 2
         radius = max(trial.radius, self.grow * trial.step_norm)
-        if not model.inverse and model.shifted_newton is not None:
+        if not model.inverse and model.shifted_inverse:
             # Negative curvature fills any radius, and would carry a step out of this basin.
-            radius = min(radius, self.nonconvex_reach * norm(model.shifted_newton))
+            radius = min(radius, self.nonconvex_reach * norm(model.shifted_inverse(model.gradient)))
         return radius
 
 

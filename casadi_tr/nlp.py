@@ -101,6 +101,7 @@ class Nlp:
         bounds = inputs["lbx"], inputs["ubx"], inputs["lbg"], inputs["ubg"]
         problem = Problem(functions, inputs["x0"], *bounds, self.names)
         problem.objective_scale, problem.variable_scales, problem.constraint_scales = self.scales
+        problem.is_one_of_many = parameters.size > 0
         problem.original = _Oracle(self.oracle, functions.workspace, parameters)
         if any_of(inputs["lam_g0"]) or any_of(inputs["lam_x0"]):
             problem.multipliers, problem.bound_multipliers = inputs["lam_g0"], inputs["lam_x0"]

@@ -51,7 +51,10 @@ def as_posed(
             y = row_multipliers(presolve, point, y, options.tol)
         has_curvature = options and counts.hessian and not options.method.source
         tol = options.tol if options else 0.0
-        z = bound_multipliers(presolve, point, y, tol, curvature if has_curvature else None)
+        if candidate.is_on_active_set:
+            z = _on_touching_bounds(presolve, point, y)
+        else:
+            z = bound_multipliers(presolve, point, y, tol, curvature if has_curvature else None)
     return point.constraints.copy(), *presolve.restore(y, z)
 
 
@@ -106,6 +109,11 @@ def bound_multipliers(
     else:  # projected steps stop short of a bound only if the model is undefined on it
         is_active |= gaps <= _SHORT_OF_BOUND * abs(x - presolve.problem.start)
     return np.where(is_active, z, 0.0)
+
+
+def _on_touching_bounds(presolve: Presolve, point: Point, multipliers: Vector) -> Vector:
+    z = -point.lagrangian_gradient(presolve.rows, multipliers)
+    return np.where(presolve.box.distance_to_bound(point.x, z) <= _TOUCHING * abs(point.x), z, 0.0)
 
 
 def _is_held_across_gap(

@@ -13,7 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Vector, finite, generic_vector, indices, inf_norm
+from adaptive_tr.linalg.arrays import (
+    Index,
+    Vector,
+    all_of,
+    finite,
+    generic_vector,
+    indices,
+    inf_norm,
+)
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Point
@@ -87,11 +95,12 @@ class SlopeCheck:
 
     def _inside(self, step: Vector) -> Vector:
         """Reversed or dropped wherever the longest difference would cross a bound."""
-        x = self.answer.x
-        longest = 2 * max(_CONFIRMING_STEPS) * abs(step)
         if not self.box.is_bounded:
             return step
-        step = np.where(self.box.distance_to_bound(x, step) > longest, step, -step)
+        x, longest = self.answer.x, 2 * max(_CONFIRMING_STEPS) * abs(step)
+        if all_of(fits := self.box.distance_to_bound(x, step) > longest):
+            return step
+        step = np.where(fits, step, -step)
         return np.where(self.box.distance_to_bound(x, step) > longest, step, 0.0)
 
     def _change(self, step: Vector) -> Vector:

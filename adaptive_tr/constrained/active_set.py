@@ -138,6 +138,7 @@ class ActiveSetNewton:
                     return None
                 is_strict = self._is_strict(previous, iterate, hessian)
                 iterate.candidate.is_minimiser = is_strict
+                iterate.candidate.is_on_active_set = iterate.dual_error <= self.dual_tolerance
                 return path if is_strict or self._has_right_inertia() else None
             # After a short step the same factorization gains enough digits to finish.
             reuses_factors = error * length <= max(1.0, size) and not reuses_factors

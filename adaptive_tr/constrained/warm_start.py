@@ -35,7 +35,8 @@ def solve_from_warm_start(
         changes = _CHANGES_WITHOUT
     signs[nlp.is_fixed | np.isinf(np.where(signs < 0.0, nlp.box.lower, nlp.box.upper))] = 0.0
     first = ActiveSetIterate(w, start, y, signs)
-    newton = ActiveSetNewton(hessian, certificate, is_warm=bool(given))
+    is_warm = bool(given) or nlp.presolve.problem.is_one_of_many
+    newton = ActiveSetNewton(hessian, certificate, is_warm)
     path = newton.converge(first, reach, changes)
     # At a flat point, Newton's method sees no reason to move; the barrier method checks more.
     if not path or (newton.was_regularized and not given):

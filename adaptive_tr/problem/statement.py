@@ -153,6 +153,7 @@ class Problem:
     sense: float = 1.0  # −1 if the user maximises −f; only what is shown depends on it
     multipliers: Vector | None = None  # a warm start
     bound_multipliers: Vector | None = None
+    is_one_of_many: bool = False  # as a controller's solves are, even without multipliers
     # The user's scaling factors; NaN where there is none.
     objective_scale: float = np.nan
     variable_scales: Vector | None = None

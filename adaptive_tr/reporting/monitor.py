@@ -35,6 +35,7 @@ class Candidate:
     infeasibility: float = 0.0
     find_multipliers: Callable[[], Vector] | None = None
     is_minimiser: bool = False  # whether the method has shown that, in a way that no units change
+    is_on_active_set: bool = False  # whether all that has a multiplier lies exactly on its bound
 
     @cached_property
     def multipliers(self) -> Vector:

@@ -13,7 +13,7 @@ from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.krylov import Subspace, eigenpairs
 from adaptive_tr.linalg.matrices import SMALL, LinearMap
 from adaptive_tr.linalg.threads import threads_for
-from adaptive_tr.model import Model
+from adaptive_tr.model import Model, most_decrease
 from adaptive_tr.subproblem.base import StepForRadius, Subproblem
 from adaptive_tr.subproblem.steihaug import SteihaugCG
 
@@ -58,7 +58,7 @@ class _Steps:
             return self.boundary_step(radius)
         plain = _CONJUGATE_GRADIENTS.prepare(model)(radius)
         decrease = model.decrease(plain)
-        if model.matrix.size > SMALL and decrease >= part * model.most_decrease(radius):
+        if model.matrix.size > SMALL and decrease >= part * most_decrease(model, radius):
             return plain  # without building the subspace
         step = self.boundary_step(radius)
         return plain if decrease >= part * model.decrease(step) else step

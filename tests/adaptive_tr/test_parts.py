@@ -10,7 +10,7 @@ import scipy.sparse
 from adaptive_tr import METHODS, Model, hessian, radius, subproblem
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import DenseMatrix, LowRankMatrix, Matrix, SparseMatrix
-from adaptive_tr.model import ConicModel
+from adaptive_tr.model import ConicModel, most_decrease
 from adaptive_tr.problem.box import Box
 from adaptive_tr.settings import parts
 from tests.adaptive_tr.test_formulas import point, trial
@@ -23,6 +23,17 @@ def banded(rng, size, shift):
     ).tocoo()
     pattern = SymmetricPattern(size, upper.row, upper.col)
     return SparseMatrix(pattern, pattern.assemble(upper.data))
+
+
+@pytest.mark.parametrize("shift", [-1.0, 0.0, 5.0])
+def test_no_step_gains_more_than_the_dual_bound(shift):
+    rng = np.random.default_rng(0)
+    model = Model(rng.standard_normal(130), banded(rng, 130, shift))
+    values, vectors = np.linalg.eigh(model.matrix.dense())
+    for excess in np.logspace(-3, 3, 13):
+        # The global minimiser in the region of its own length (Moré and Sorensen 1983).
+        step = -vectors @ (model.gradient @ vectors / (values + max(0, -values[0]) + excess))
+        assert model.decrease(step) <= most_decrease(model, np.linalg.norm(step)) < np.inf
 
 
 def matrices(rng, form):

@@ -236,6 +236,15 @@ def test_a_power_law_is_fitted_through_a_sample_at_zero(is_mutable):
     assert (m.a(), m.b()) == pytest.approx((2, 1.5))
 
 
+def test_a_zero_removes_its_term_through_named_expressions():
+    m = pyo.ConcreteModel()
+    m.x, m.zero = pyo.Var(initialize=-1), pyo.Expression(expr=0)
+    m.weight = pyo.Expression(expr=m.zero)
+    m.f = pyo.Objective(expr=(m.x + 2) ** 2 + m.weight * pyo.sqrt(m.x))
+    pyo.assert_optimal_termination(solve(m))
+    assert m.x() == pytest.approx(-2)
+
+
 def test_a_kernel_row_without_bounds_constrains_nothing():
     m = pmo.block()
     m.x = pmo.variable()

@@ -26,7 +26,7 @@ class ReducedModel(Model):
     barrier's huge curvature. Nothing is computed unless a rule asks for it.
     """
 
-    inverse = shifted_inverse = shifted_newton = None  # type: ignore[assignment]
+    inverse = shifted_inverse = None  # type: ignore[assignment]
 
     def __init__(
         self, iterate: BarrierIterate, hessian: Callable[[BarrierIterate], SparseMatrix], mu: float
