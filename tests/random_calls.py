@@ -173,7 +173,7 @@ def check_seed(seed, seen):
     with ExitStack() as stack, np.errstate(all="ignore"):
         stack.enter_context(patch.object(choice, "_TINY_WITH_CALLS", 3000 * (seed % 8 == 0)))
         if seed % 2:
-            stack.enter_context(patch.multiple(chains, _DENSE_UP_TO=0, _FEW_ROWS=100))
+            stack.enter_context(patch.multiple(chains, _DENSE_UP_TO=0, _MOST_ROWS=100))
         for (module, name), values in THRESHOLDS.items():
             if rng.random() < 0.5:
                 stack.enter_context(patch.object(module, name, rng.choice(values)))

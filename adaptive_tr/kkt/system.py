@@ -25,7 +25,7 @@ import numpy as np
 from adaptive_tr.linalg.arrays import Mask, Vector, any_of, count, indices, inf_norm
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import LinearMap, SparseMatrix
-from adaptive_tr.linalg.sparse import Sparse
+from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.nlp.scaled import ScaledNlp
 
 # Our own constants.
@@ -68,14 +68,14 @@ class StaticRegularization:
         return cls(0.0, 1e-13) if pattern.pivots else cls(1e-9, 1e-9)
 
 
-def _pattern(nlp: ScaledNlp, hessian: SymmetricPattern) -> SymmetricPattern:
+def _pattern(nlp: ScaledNlp, hessian: SymmetricPattern, jacobian: Pattern) -> SymmetricPattern:
     """[[W, Jᵀ], [J, diagonal]], analysed once for all the solves of a model."""
-    if nlp.cache.get("kkt", [None])[0] is not hessian:
+    if nlp.cache.get("kkt", [None])[0] != (hessian, jacobian):
         first_row = hessian.shape[0]
-        rows = np.concatenate([hessian.rows, nlp.pattern.cols])
-        cols = np.concatenate([hessian.cols, first_row + nlp.pattern.rows])
+        rows = np.concatenate([hessian.rows, jacobian.cols])
+        cols = np.concatenate([hessian.cols, first_row + jacobian.rows])
         pattern = SymmetricPattern(first_row + nlp.m, rows, cols, hessian.needs_pivoting, True)
-        nlp.cache["kkt"] = hessian, pattern
+        nlp.cache["kkt"] = (hessian, jacobian), pattern
     return nlp.cache["kkt"][1]  # type: ignore[no-any-return]
 
 
@@ -86,12 +86,13 @@ class _Structure:
     """
 
     def __init__(
-        self, nlp: ScaledNlp, hessian: SymmetricPattern, is_held: Mask, is_inactive: Mask
+        self, nlp: ScaledNlp, pattern: SymmetricPattern, is_held: Mask, is_inactive: Mask
     ) -> None:
         n = nlp.n
-        self.hessian = hessian
-        self.pattern = _pattern(nlp, hessian)
-        self.border = np.zeros(hessian.shape[0] - n)  # further unknowns of a bordered Hessian
+        self.pattern = pattern
+        self.border = np.zeros(
+            pattern.shape[0] - n - nlp.m
+        )  # further unknowns of a bordered Hessian
         self.inactive = indices(is_inactive)
         self.has_barrier = ~(is_held[n:] | is_inactive)  # for each slack
         self.has_any_barrier = any_of(self.has_barrier)
@@ -104,12 +105,12 @@ class _Structure:
 
     @classmethod
     def of(
-        cls, nlp: ScaledNlp, hessian: SymmetricPattern, is_held: Mask, is_inactive: Mask
+        cls, nlp: ScaledNlp, pattern: SymmetricPattern, is_held: Mask, is_inactive: Mask
     ) -> _Structure:
         key = is_held.tobytes(), is_inactive.tobytes()
         last_key, structure = nlp.cache.get("structure", (None, None))
-        if key != last_key or structure.hessian is not hessian:
-            structure = cls(nlp, hessian, is_held, is_inactive)
+        if key != last_key or structure.pattern is not pattern:
+            structure = cls(nlp, pattern, is_held, is_inactive)
             nlp.cache["structure"] = key, structure
         return structure  # type: ignore[no-any-return]
 
@@ -131,10 +132,11 @@ class KktSystem:
 
         # A slack that neither a bound nor a barrier restrains leaves its row without a multiplier.
         is_inactive = (sigma[n:] == 0.0) & ~is_held[n:]
-        self._structure = structure = _Structure.of(nlp, hessian.pattern, is_held, is_inactive)
-        self.pattern = structure.pattern
+        stored = hessian.jacobian or jacobian
+        self.pattern = _pattern(nlp, hessian.pattern, stored.pattern)
+        self._structure = structure = _Structure.of(nlp, self.pattern, is_held, is_inactive)
         self.static = StaticRegularization.of(self.pattern)
-        self.values = self.pattern.assemble(np.concatenate([hessian.values, jacobian.values]))
+        self.values = self.pattern.assemble(np.concatenate([hessian.values, stored.values]))
         self._diagonal = self.values[self.pattern.diagonal_slots]
         self._diagonal[:n] += sigma[:n]
         self._inverse_sigma = None

@@ -94,6 +94,9 @@ class SparseMatrix(Matrix):
 
     can_factor = True
     border_negatives = 0
+    # Of a Lagrangian's Hessian with a border: the constraints' Jacobian over the border's unknowns
+    # too, where that is sparse and the one over the variables alone is not.
+    jacobian: Sparse | None = None
 
     def __init__(self, pattern: SymmetricPattern, values: Vector) -> None:
         self.size, self.pattern, self.values = pattern.shape[0], pattern, values

@@ -133,7 +133,22 @@ class ScaledNlp:
         if given.shape[0] == self.n:
             return SparseMatrix(pattern, values)
         products = self.scaled_products(hessian)
-        return BorderedMatrix(pattern, values, hessian.border_negatives, products)
+        scaled = BorderedMatrix(pattern, values, hessian.border_negatives, products)
+        scaled.jacobian = hessian.jacobian and self._over_border(hessian.jacobian)
+        return scaled
+
+    def _over_border(self, jacobian: Sparse) -> Sparse:
+        """A Jacobian that also has columns for a Hessian's border, with our rows and scales."""
+        given, border = jacobian.pattern, np.arange(self.n, jacobian.pattern.shape[1])
+        if "over border" not in self.cache:
+            entries = indices(np.isin(given.rows, self.rows))
+            cols = np.concatenate([self.reduction.source, border])[given.cols[entries]]
+            rows = self.rows.searchsorted(given.rows[entries])
+            self.cache["over border"] = entries, Pattern((self.m, given.shape[1]), rows, cols)
+        entries, pattern = self.cache["over border"]
+        units = np.concatenate([self.units, filled(border.size, 1.0)])
+        weights = units[pattern.cols] * self.row_weights[pattern.rows]
+        return Sparse(pattern, weights * pattern.assemble(jacobian.values[entries]))
 
     def _analyse_hessian(self, given: SymmetricPattern) -> None:
         pattern = given

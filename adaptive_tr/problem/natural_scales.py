@@ -24,6 +24,7 @@ from adaptive_tr.linalg.sparse import Sparse
 
 # All our own.
 _FACTORED_UP_TO = 20_000  # units; on a larger mesh, factoring costs as much as the whole solve
+_DENSE, _MANY_ENTRIES = 50, 100_000  # entries for each unit and in all, which cost as much
 _ITERATIONS = 30  # of conjugate gradients, in its place
 _PRIOR = 1e-9  # pulls a unit about which nothing is known towards 1
 _OUTLIER = 3.0  # a misfit in powers of two, beyond which a number weighs less
@@ -116,7 +117,8 @@ class ScalingData:
 
 def _solve(pattern: SymmetricPattern, values: Vector, rhs: Vector, guess: Vector) -> Vector:
     """The normal equations. The answer is rounded to whole numbers, so it need not be accurate."""
-    if rhs.size <= _FACTORED_UP_TO:
+    is_dense = values.size > max(_DENSE * rhs.size, _MANY_ENTRIES)
+    if rhs.size <= _FACTORED_UP_TO and not is_dense:
         return pattern.solve(values, rhs)
     diagonal = values[pattern.diagonal_slots]
     matrix = LinearOperator(pattern.shape, pattern.multiplier(values), dtype=float)

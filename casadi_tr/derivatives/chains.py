@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
+from scipy.sparse.linalg import spsolve_triangular
 
 from adaptive_tr.linalg.arrays import Index, Vector, are_equal, finite, indices, ragged
 from adaptive_tr.linalg.factorization import SymmetricPattern
@@ -24,10 +25,9 @@ _MOST_LEVELS = 40  # beyond these, the work for each level outweighs what sparsi
 _MOST_DENSE = 20_000_000  # entries of T
 _DENSE_FILL = 0.1  # of T, from which the Hessian is dense
 _DENSE_UP_TO = 250  # variables; beyond these, a dense Hessian costs more than a bordered one
-# Rows that use the chain, for each variable. They are dense, so many fill the factors in any case.
-_FEW_ROWS, _MOST_ROWS = 0.25, 4.0
+_MOST_ROWS = 4  # that use the chain, for each variable; each costs a solve, as a column of T does
 _SAMPLED_ROWS = 8  # of T
-_BATCH = 32  # rows of the Jacobian that are solved for together
+_BATCH = 128  # rows of the Jacobian that are solved for together
 
 
 def substitution(
@@ -42,7 +42,7 @@ def substitution(
         by_level = ByLevel(size, rows, cols, level)
         if by_level.plan() and not (fits and _is_full(by_level.pattern)):
             return by_level
-    elif size > _DENSE_UP_TO and chained_rows <= (_FEW_ROWS if fits else _MOST_ROWS) * size:
+    elif size > _DENSE_UP_TO and chained_rows <= _MOST_ROWS * size:
         implicit = _Implicit(size, rows, cols, order)
         if implicit.sampled_fill() > _DENSE_FILL:
             return implicit
@@ -90,7 +90,7 @@ class _Triangular(Substitution):
 
 class _Implicit(_Triangular):
     """For so many variables that T is not formed. `total` holds the partials, and the Hessian is
-    bordered by them. Only the Jacobian's rows that use the chain cost more than its length."""
+    bordered by them."""
 
     def __init__(self, size: int, rows: Index, cols: Index, order: Index) -> None:
         super().__init__(size, rows, cols, order)
@@ -100,7 +100,7 @@ class _Implicit(_Triangular):
         """The part of T's entries that can be nonzero."""
         every = np.arange(self.place.size)
         sample = np.random.default_rng(0).choice(every[self.size :], _SAMPLED_ROWS)
-        return float(np.mean([self.reaches(every == each) for each in sample]))
+        return float(np.mean([self.reaches(every == each)[: self.size] for each in sample]))
 
     def total(self, entries: Vector) -> Vector:
         return self.partials.assemble(entries)
@@ -109,34 +109,19 @@ class _Implicit(_Triangular):
         return self._back(total, partial)[0][: self.size]
 
     def for_jacobian(self, extended: Pattern) -> tuple[Pattern, Callable[[Vector, Vector], Vector]]:
-        size, length = self.size, self.place.size
-        chained = np.unique(extended.rows[extended.cols >= size])
+        chained = np.unique(extended.rows[extended.cols >= self.size])
         direct = indices(~np.isin(extended.rows, chained))
-        batches = [chained[k : k + _BATCH] for k in range(0, chained.size, _BATCH)]
-        height = min(chained.size, _BATCH)
-        back = self.solver(False, height) if batches else self._back
-
-        def in_x(batch: Index, values: Vector, total: Vector) -> Vector:
-            check_set_up()
-            entries, owner = ragged(extended.starts, batch)
-            sides = np.zeros(height * length)
-            sides[owner * length + extended.cols[entries]] = values[entries]
-            return back(total, sides)[0].reshape(height, length)[:, :size]
-
-        ones = np.ones(extended.rows.size), np.ones(self.partials.rows.size)
-        places = [in_x(batch, *ones).nonzero() for batch in batches]
-        rows = [batch[own] for batch, (own, _) in zip(batches, places, strict=True)]
+        batches = [
+            _Rows(self, extended, chained[k : k + _BATCH]) for k in range(0, chained.size, _BATCH)
+        ]
         pattern = Pattern(
-            (extended.shape[0], size),
-            np.concatenate([extended.rows[direct], *rows]),
-            np.concatenate([extended.cols[direct], *(cols for _, cols in places)]),
+            (extended.shape[0], self.size),
+            np.concatenate([extended.rows[direct], *(each.rows for each in batches)]),
+            np.concatenate([extended.cols[direct], *(each.cols for each in batches)]),
         )
-
-        def product(values: Vector, total: Vector) -> Vector:
-            parts = (in_x(b, values, total)[own] for b, own in zip(batches, places, strict=True))
-            return pattern.assemble(np.concatenate([values[direct], *parts]))
-
-        return pattern, product
+        return pattern, lambda values, total: pattern.assemble(
+            np.concatenate([values[direct], *(each(values, total) for each in batches)])
+        )
 
     def for_hessian(self, extended: SymmetricPattern) -> Callable[[Vector, Vector], Matrix]:
         border = Border(extended, self.size, self.partials.rows, self.partials.cols)
@@ -152,6 +137,37 @@ class _Implicit(_Triangular):
             )
 
         return bordered
+
+
+class _Rows:
+    """Some rows of J·Z, by a backward solve on the part of the chain that they depend on."""
+
+    def __init__(self, chain: Substitution, extended: Pattern, rows: Index) -> None:
+        check_set_up()
+        self.own, owners = ragged(extended.starts, rows)
+        is_used = np.zeros(chain.place.size, bool)
+        is_used[extended.cols[self.own]] = True
+        is_used = chain.reaches(is_used)
+        used, places = indices(is_used), is_used.cumsum() - 1
+        self.shape, self.sides = (used.size, rows.size), (places[extended.cols[self.own]], owners)
+
+        defined = chain.size + chain.partials.rows
+        self.slopes, every = indices(is_used[defined]), np.arange(used.size)
+        ends = places[chain.partials.cols[self.slopes]], places[defined[self.slopes]]
+        self.upper = Pattern((used.size,) * 2, np.r_[ends[0], every], np.r_[ends[1], every])
+        # Positive entries cannot cancel, and a sum that overflows still is not zero.
+        filled = self._solved(np.ones(extended.rows.size), np.ones(defined.size))
+        self.entries = filled[: used.searchsorted(chain.size)].T.nonzero()[::-1]
+        self.rows, self.cols = rows[self.entries[1]], used[self.entries[0]]
+
+    def __call__(self, values: Vector, partials: Vector) -> Vector:
+        return np.asarray(self._solved(values, partials)[self.entries])
+
+    def _solved(self, values: Vector, partials: Vector) -> Vector:
+        upper, sides = self.upper, np.zeros(self.shape, order="F")
+        sides[self.sides] = values[self.own]
+        matrix = upper.to_scipy(upper.assemble(-partials[self.slopes]))
+        return np.asarray(spsolve_triangular(matrix, sides, False, True, True, unit_diagonal=True))
 
 
 class _Dense(_Triangular):

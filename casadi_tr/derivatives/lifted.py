@@ -24,7 +24,7 @@ from adaptive_tr.linalg.arrays import (
 )
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern
-from adaptive_tr.linalg.matrices import Matrix, SparseMatrix
+from adaptive_tr.linalg.matrices import BorderedMatrix, Matrix, SparseMatrix
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.problem.statement import LinearRows, Names
 from casadi_tr.derivatives.base import GRAPH_LOCK, ModelFunctions, built_on_demand
@@ -138,7 +138,10 @@ class LiftedFunctions(ModelFunctions):
         used, extended, in_x = self._plan = self._plan or self._planned(outer.pattern)
         arguments = np.concatenate([point.u, weights[self.size : self.first_u]])
         entries = [outer.values[used], *(callee.hessian(arguments) for callee in self.callees)]
-        return in_x(extended.assemble(finite(np.concatenate(entries))), point.total)
+        hessian = in_x(extended.assemble(finite(np.concatenate(entries))), point.total)
+        if isinstance(hessian, BorderedMatrix):  # the border's unknowns begin with y and u
+            hessian.jacobian = _finite(self._own_rows(point))
+        return hessian
 
     def prepare(self, with_hessian: bool) -> None:
         self.outer.prepare(with_hessian and self.has_hessian())
@@ -150,7 +153,7 @@ class LiftedFunctions(ModelFunctions):
         return self._has_constant_hessian
 
     def objective_variables(self) -> Mask:
-        return self.chain.reaches(self._spread(self.outer.objective_variables()) > 0)
+        return self.chain.reaches(self._spread(self.outer.objective_variables()) > 0)[: self.size]
 
     def gauss_newton(self, x: Vector) -> Matrix | None:
         return self.plain().gauss_newton(x)
@@ -208,9 +211,14 @@ class LiftedFunctions(ModelFunctions):
         return self.chain.gradient(self._spread(point.outer[0]), point.total)
 
     def _jacobian(self, point: _Point) -> Vector:
-        assert point.outer and point.total is not None
-        entries = self._extended.assemble(point.outer[1].values[: self.own_entries])
-        return self._jacobian_in_x(entries, point.total)
+        assert point.total is not None
+        return self._jacobian_in_x(self._own_rows(point).values, point.total)
+
+    def _own_rows(self, point: _Point) -> Sparse:
+        """The constraints' Jacobian in x and all intermediates."""
+        assert point.outer
+        pattern = self._extended
+        return Sparse(pattern, pattern.assemble(point.outer[1].values[: self.own_entries]))
 
     def _spread(self, on_z: Vector) -> Vector:
         """Over x and all intermediates, in the chain's order."""

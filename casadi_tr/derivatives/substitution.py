@@ -46,9 +46,9 @@ class Substitution(ABC):
         """A function's total derivative by each of t, from its partial ones by x and t."""
 
     def reaches(self, is_used: Mask) -> Mask:
-        """Those of x on which the used ones of (x, t) depend."""
+        """The used ones of (x, t), and all that they depend on."""
         starts = np.concatenate([np.zeros(self.size, np.int64), self.partials.starts])
-        return reached(starts, self.partials.cols, is_used)[: self.size]
+        return reached(starts, self.partials.cols, is_used)
 
     def gradient(self, partial: Vector, total: Vector) -> Vector:
         through = Sparse(self.pattern, total).transposed_dot(partial[self.size :])

@@ -136,14 +136,27 @@ def test_a_chain_that_would_not_fit_is_left_to_casadi(monkeypatch):
     assert isinstance(chosen(single_shooting()), WholeFunctions)
 
 
-@pytest.mark.parametrize("has_rows", [True, False])
-def test_a_long_chain_of_many_variables_borders_the_hessian(monkeypatch, has_rows):
+@pytest.mark.parametrize("rows", ["none", "at the end", "on the path", "reduced and scaled"])
+def test_a_long_chain_of_many_variables_borders_the_hessian(monkeypatch, rows):
     monkeypatch.setattr(chains, "_DENSE_UP_TO", 40)
-    nlp = single_shooting(60)
-    nlp["g"] = nlp["g"] if has_rows else NO_P
-    hessian = chosen(nlp).hessian(np.ones(60), 1.0, np.ones(nlp["g"].numel()))
-    assert hessian.values.size < 40 * 60 < 60 * 60
-    assert_as_ipopt(nlp, 1e-5, lbx=-0.3, ubx=0.5)
+    u = ca.MX.sym("u", 60)
+    states = pendulum_step().mapaccum(60)([1, 0], u.T)
+    others = ca.vertcat(u[7] - u[9], 2 * u[3], states[0, 20] + u[50])
+    g, lbg, ubg = {
+        "none": (NO_P, 0, 0),
+        "at the end": (states[:, -1], 0, 0),
+        "on the path": (states[1, :].T, -0.5, 1),
+        "reduced and scaled": (
+            ca.vertcat(others, 1e3 * states[1, :].T),
+            np.r_[0, 0.2, -np.inf, np.full(60, -500)],
+            np.r_[0, 0.2, np.inf, np.full(60, 1e3)],
+        ),
+    }[rows]
+    nlp = {"x": u, "f": ca.sumsqr(states) + ca.sumsqr(u), "g": g}
+    hessian = chosen(nlp).hessian(np.ones(60), 1.0, np.ones(g.numel()))
+    assert hessian.values.size + hessian.jacobian.values.size < 40 * 60
+    stats = assert_as_ipopt(nlp, 1e-4, lbx=-0.3, ubx=0.8, lbg=lbg, ubg=ubg)
+    assert stats["iter_count"] < 20
 
 
 def test_a_kernel_gives_the_same_bits_once_it_runs_on_vectors():
