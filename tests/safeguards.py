@@ -81,6 +81,7 @@ SWITCHES = {
     "restoration's limit on short steps": (_METHOD + "restoration._MOST_SHORT_STEPS", inf),
     "polishing": (_METHOD + "termination.Termination._polished", nothing),
     "smallest multipliers": (_METHOD + "termination._LARGE_MULTIPLIERS", inf),
+    "end on a plateau": (_METHOD + "termination.Termination._on_plateau", nothing),
     "allowance for rounding": (_METHOD + "termination._ROUNDING_ALLOWANCE", 1e-9),
     "delta_c for rows that conflict": ("kkt.inertia_correction._CONFLICT_MULTIPLIER", inf),
     "faster decay of delta_w": ("kkt.inertia_correction._MOST_DECAY", 3.0),
@@ -94,6 +95,7 @@ SWITCHES = {
     "reduction": ("presolve.reduction.Reduction.thorough", nothing),
     "scaling of variables": ("nlp.scaling._UNIT_BAND", 1e100),
     "natural scales": ("nlp.preparation.natural_scales", nothing),
+    "objective against the barrier": ("nlp.scaling._FAR_MORE", inf),
     "square systems by blocks": ("constrained.square.blocks._by_blocks", nothing),
     "Levenberg and Marquardt's steps": ("constrained.square.least_squares._MOST_STEPS", 0),
 }

@@ -56,6 +56,8 @@ OTHER_TESTS = {
     "restoration's limit on short steps": "test_a_restoration_that_gains_nothing_gives_up",
     "polishing": "test_hs71_agrees_with_ipopt_and_holds_to_rounding",
     "smallest multipliers": "test_a_product_of_two_rows_ends_with_modest_multipliers",
+    "end on a plateau": "test_a_level_objective_ends_the_solve_unless_at_a_saddle",
+    "objective against the barrier": "test_few_terms_of_an_objective_outweigh_many_bounds",
     "delta_c for rows that conflict": "test_rows_that_conflict_get_a_modest_step_in_y",
     "return of the static regularization": "test_what_an_unstable_step_has_added_wears_off",
     "less static regularization": "test_a_flat_objective_gets_newtons_whole_step",

@@ -224,11 +224,18 @@ class ActiveSetNewton:
         """A bound without a multiplier holds nothing, so the curvature off it counts too."""
         if not iterate.has_active:
             return False
-        is_strongly_active = iterate.z > self.dual_tolerance
-        if all_of(is_strongly_active == (iterate.signs != 0)):
-            return False
-        released = self._system(iterate.point, hessian, self.nlp.is_fixed | is_strongly_active)
-        return released.factor(*_REGULARIZATIONS[-1]) != 0
+        are_all_held = all_of((iterate.z > self.dual_tolerance) == (iterate.signs != 0))
+        return not are_all_held and self.is_saddle(iterate, hessian)
+
+    def is_saddle(self, iterate: ActiveSetIterate, hessian: SparseMatrix) -> bool:
+        """Whether there is negative curvature along the constraints that a multiplier holds."""
+        is_held = self.nlp.is_fixed | (iterate.z > self.dual_tolerance)
+        kkt = self._system(iterate.point, hessian, is_held)
+        negatives = kkt.factor(*_REGULARIZATIONS[-1])
+        if negatives is None and kkt.may_pivot:  # a zero pivot says nothing of the curvature
+            kkt.start_pivoting()
+            negatives = kkt.factor(*_REGULARIZATIONS[-1])
+        return negatives != 0
 
     def _solve_qp(
         self, iterate: ActiveSetIterate, hessian: SparseMatrix, changes: int, reuses_factors: bool

@@ -27,7 +27,11 @@ def least_squares_multipliers(
 
 
 def smallest_multipliers(
-    point: ScaledPoint, hessian: SparseMatrix, active_signs: Vector, most: float
+    point: ScaledPoint,
+    hessian: SparseMatrix,
+    active_signs: Vector,
+    most: float,
+    delta_c: float = _DELTA_C,
 ) -> Vector | None:
     """The smallest y that suits the active bounds' signs; None if that exceeds `most`.
 
@@ -38,7 +42,7 @@ def smallest_multipliers(
     sigma = np.concatenate([np.ones(nlp.n), zeros])
     is_held = active_signs != 0
     for _ in range(_MOST_REVISIONS):
-        system = projection(point, hessian, sigma, nlp.is_fixed | is_held)
+        system = projection(point, hessian, sigma, nlp.is_fixed | is_held, delta_c)
         if not system:
             return None
         dw, y, _ = system.solve(-point.lagrangian_gradient(zeros), zeros)
@@ -55,7 +59,11 @@ def smallest_multipliers(
 
 
 def projection(
-    point: ScaledPoint, hessian: SparseMatrix, sigma: Vector, is_held: Mask
+    point: ScaledPoint,
+    hessian: SparseMatrix,
+    sigma: Vector,
+    is_held: Mask,
+    delta_c: float = _DELTA_C,
 ) -> KktSystem | None:
     """The factored system with W = 0."""
     nlp, pattern = point.nlp, hessian.pattern
@@ -64,7 +72,7 @@ def projection(
     values = np.zeros(hessian.values.size)
     values[pattern.diagonal_slots[nlp.n :]] = 1.0  # the border's
     system = KktSystem(nlp, SparseMatrix(pattern, values), point.jacobian, sigma, is_held)
-    if not system.pattern.pivots:  # with δ_c it is quasi-definite as it is, so nothing to refine
+    if not system.is_small:  # δ_c makes it quasi-definite already, and refining is dear
         system.static = StaticRegularization(0.0, 0.0)
         system.accuracy = _ACCURACY
-    return system if system.factor(0.0, _DELTA_C) == 0 else None
+    return system if system.factor(0.0, delta_c) == 0 else None

@@ -38,6 +38,7 @@ _TRACE = 1e-5
 # How far a model's scaled numbers are from 1: the root mean square, in powers of two.
 _UNIFORM, _NEARLY_UNIFORM, _BADLY_SCALED = 2.5, 3.2, 6.0
 _MOST_VIOLATION = 1e6  # of the start, in natural units
+_FAR_MORE = 10  # bounded variables, for each one in the objective
 _RUIZ_PASSES = 10
 _SETTLED = 0.15  # each pass halves the last one's change, and scales are rounded in the end
 
@@ -134,7 +135,17 @@ def natural_scales(
     violations = finite(rows - row_box.project(rows)) * is_guess
     if inf_norm(violations / natural.rows) > _MOST_VIOLATION:
         return None
-    return Scales(natural.variables, 1 / natural.rows, 1 / natural.objective)
+    return Scales(natural.variables, 1 / natural.rows, _against_barrier(nlp) / natural.objective)
+
+
+def _against_barrier(nlp: ScaledNlp) -> float:
+    """A weight for an objective with slopes near 1. The barrier has such a term for every bound,
+    and if those are far more, it alone leads the first steps."""
+    box = nlp.reduction.box
+    bounded = count(box.is_free & (np.isfinite(box.lower) | np.isfinite(box.upper)))
+    used = count(nlp.presolve.problem.functions.objective_variables())
+    ratio = bounded / max(used, 1)
+    return float(_power_of_two(min(ratio, _BAND))) if ratio > _FAR_MORE else 1.0
 
 
 def _choose_scales(point: ScaledPoint, unit: float, is_quadratic: bool, is_warm: bool) -> Scales:

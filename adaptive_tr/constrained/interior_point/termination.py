@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ _WORTHWHILE = 3.0  # and they must be this much smaller
 _IDLE_STEPS = 5  # without halving the error, after which rounding may be the cause
 _ROUNDING_ALLOWANCE = 100  # times tol
 _MU_PER_COMPLEMENTARITY = 0.05  # the least μ, over the d·z that the certificate allows
+_TINY_DELTA_C = 1e-12  # whose bias the certificate passes, on ill-conditioned rows too
 _SURELY_INACTIVE = 1e-8  # z/d
 
 
@@ -52,6 +54,7 @@ class Termination:
         self.pattern, self.monitor = pattern, monitor
         self.nlp = method.nlp
         self.next_polish = _FIRST_POLISH
+        self.level, self.level_steps = math.nan, 0  # an objective, and the steps that have kept it
 
     def solution(self, idle_steps: int = 0, is_stuck: bool = False) -> Solution | None:
         """A method that `is_stuck`, or has long been idle, may put its error down to rounding."""
@@ -59,6 +62,8 @@ class Termination:
         if not self.nlp.has_objective:
             ending = self._certified(iterate.point, np.zeros(self.nlp.m))
             return ending and Solution(ending, may_be_saddle=False)
+        if ending := self._on_plateau(iterate, idle_steps):
+            return Solution(ending, may_be_saddle=False)
         is_slow = is_stuck or (idle_steps > 0 and idle_steps % _IDLE_STEPS == 0)
         is_far = iterate.mean_error > _NEAR or iterate.mean_complementarity > _FIRST_POLISH
         if is_far and not is_slow:
@@ -83,6 +88,26 @@ class Termination:
             update.lower()  # the barrier's own error is no rounding
             return None
         return ending and Solution(ending, may_be_saddle=not update.is_convex)
+
+    def _on_plateau(self, iterate: BarrierIterate, idle_steps: int) -> Ending | None:
+        """Where the solutions form a curved surface, the barrier may lead the iterates along it for
+        long. Their multipliers balance that pull too, so least squares must supply others."""
+        point = iterate.point
+        if abs(point.objective - self.level) <= self.certificate.tol * abs(self.level):
+            self.level_steps += 1
+        else:
+            self.level, self.level_steps = point.objective, 0
+        is_due = min(self.level_steps, idle_steps) >= _IDLE_STEPS
+        if not (is_due and self.certificate.is_feasible(point.unscaled)):
+            return None
+        self.level_steps = 0
+        signs, hessian = iterate.active_signs(), self.method.hessian
+        y = smallest_multipliers(point, self.pattern, signs, math.inf, _TINY_DELTA_C)
+        if y is None or not (ending := self._certified(point, y)):
+            return None
+        newton = ActiveSetNewton(hessian, self.certificate)
+        answer = ActiveSetIterate(iterate.w, point, y, signs)
+        return None if newton.is_saddle(answer, hessian.matrix(point, y)) else ending
 
     def _polished(self, iterate: BarrierIterate) -> Solution | None:
         """By Newton's method on the active set."""

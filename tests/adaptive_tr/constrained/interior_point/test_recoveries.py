@@ -87,6 +87,20 @@ def test_a_feasible_point_is_centred_for_a_larger_mu():
     assert iterate.d * iterate.z == pytest.approx(mu)
 
 
+@pytest.mark.parametrize(("curvature", "ends"), [(0, True), (-1, False)])
+def test_a_level_objective_ends_the_solve_unless_at_a_saddle(curvature, ends):
+    """Two nearly parallel rows fix v₀, and the barrier leads along the cone v₂·v₃ = v₄²."""
+    v = ca.SX.sym("v", 6)
+    rows = ca.vertcat(v[0] + v[1], v[0] + 1.001 * v[1], v[2] * v[3] - v[4] ** 2)
+    nlp, sides = {"x": v, "f": v[0] + curvature * v[5] ** 2, "g": rows}, [4, 4.002, 0]
+    lower = [-np.inf, -np.inf, 0, 0, 0, -np.inf]
+    method = barrier_method(nlp, x0=[2, 2, 2, 8, 4, 0], lbx=lower, lbg=sides, ubg=sides)
+    *early, last = [method.termination.solution(idle_steps=7) for _ in range(6)]
+    assert early == [None] * 5 and bool(last) is ends
+    if ends:
+        assert last.ending[1].multipliers == pytest.approx([-1001, 1000, 0], abs=1e-4)
+
+
 def test_the_third_setback_ends_the_attempt():
     method = barrier_method(CIRCLE, x0=[0.6, 0.8], lbg=1, ubg=1)
     *first, (outcome, best) = [method.recover(Trouble.STALLED) for _ in range(4)]
