@@ -24,7 +24,7 @@ from casadi_tr.derivatives.substitution import ByLevel, Substitution
 _MOST_LEVELS = 40  # beyond these, the work for each level outweighs what sparsity saves
 _MOST_DENSE = 20_000_000  # entries of T
 _DENSE_FILL = 0.1  # of T, from which the Hessian is dense
-_DENSE_UP_TO = 250  # variables; beyond these, a dense Hessian costs more than a bordered one
+_DENSE_UP_TO = 120  # variables; beyond these, a dense Hessian costs more than a bordered one
 _MOST_ROWS = 4  # that use the chain, for each variable; each costs a solve, as a column of T does
 _SAMPLED_ROWS = 8  # of T
 _BATCH = 128  # rows of the Jacobian that are solved for together
