@@ -141,9 +141,9 @@ def natural_scales(
 def _against_barrier(nlp: ScaledNlp) -> float:
     """A weight for an objective with slopes near 1. The barrier has such a term for every bound,
     and if those are far more, it alone leads the first steps."""
-    box = nlp.reduction.box
+    box, problem = nlp.reduction.box, nlp.presolve.problem
     bounded = count(box.is_free & (np.isfinite(box.lower) | np.isfinite(box.upper)))
-    used = count(nlp.presolve.problem.functions.objective_variables())
+    used = count(problem.functions.objective_variables())
     ratio = bounded / max(used, 1)
     return float(_power_of_two(min(ratio, _BAND))) if ratio > _FAR_MORE else 1.0
 
