@@ -122,9 +122,11 @@ class _Oracle(Original):
 
 def _column(values: Vector) -> Any:
     """Three times as fast as `DM`, which first tries each of its other constructors."""
-    if values.size > 1:
+    if values.size == 1:
+        return ca.DM(values.item())
+    if any_of(values):
         return ca.DM.unary(ca.OP_ASSIGN, values.tolist())
-    return ca.DM(values.item()) if values.size else ca.DM(0, 1)
+    return ca.DM.zeros(values.size, 1)
 
 
 def matrix(shape: Any, values: Vector) -> Any:

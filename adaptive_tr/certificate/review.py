@@ -7,7 +7,7 @@ import time
 from adaptive_tr.certificate import acceptable, infeasibility, second_opinion
 from adaptive_tr.certificate.acceptable import Acceptable
 from adaptive_tr.certificate.better_point import better_point, have_cancelled
-from adaptive_tr.linalg.arrays import any_of, count
+from adaptive_tr.linalg.arrays import count
 from adaptive_tr.methods import Method
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.evaluation import Point
@@ -57,7 +57,7 @@ class Review:
             return None
         y = answer.multipliers_or_zeros(presolve.rows.size)
         is_settled = answer.is_minimiser and not have_cancelled(presolve, point, y)
-        if is_settled or not self._has_objective():
+        if is_settled or not presolve.has_objective():
             return None
         has_hessian = method.hessian.needs_second_derivatives
         return better_point(presolve, point, y, self.start, leniency * options.tol, has_hessian)
@@ -73,13 +73,9 @@ class Review:
         started = time.perf_counter()
         y = None
         has_freedom = count(presolve.box.is_free) > count(~presolve.row_box.is_free)
-        if has_freedom and self._has_objective():
+        if has_freedom and presolve.has_objective():
             y = point.spread(presolve.rows, answer.multipliers_or_zeros(presolve.rows.size))
         found = second_opinion.objection(presolve, original, point, y, self.start, options)
         counts = presolve.evaluator.counts
         counts.second_opinion_seconds += time.perf_counter() - started
         return found
-
-    def _has_objective(self) -> bool:
-        problem, box = self.presolve.problem, self.presolve.box
-        return any_of(problem.functions.objective_variables() & box.is_free)

@@ -38,6 +38,7 @@ _CONTRACTION = 0.5  # each step's length over the last's; slower is left to the 
 _REGULARIZATIONS = ((0.0, 0.0), (1e-9, 1e-10), (1e-7, 1e-7))
 _USABLE = 1e-5  # a solve's relative error
 _ENOUGH = 1e-8  # likewise, where refining counts; the next step corrects it
+_ENOUGH_IF_CURVED = 1e-6  # likewise, in a warm solve whose rows need a next step anyway
 _NEGLIGIBLE = 1e-9  # a relative step
 _SHORT = 1e-4  # likewise; after it, only the certificate can tell what is rounding
 _LONG, _ROUGH = 0.01, 1e-3  # likewise, and an error over the tolerance
@@ -169,7 +170,8 @@ class ActiveSetNewton:
             # A multiplier with the wrong sign becomes zero, so that it shows in the dual error.
             n = self.nlp.n
             y = np.where(self.nlp.is_fixed[n:] | (signs[n:] * y > 0.0), y, 0.0)
-        return ActiveSetIterate(np.where(signs, w, point.w), point, y, signs)
+        w = np.where(signs, w, point.w) if any_of(signs) else point.w
+        return ActiveSetIterate(w, point, y, signs)
 
     def _without_violation(self, iterate: ActiveSetIterate) -> ActiveSetIterate:
         """Remove what is left of it, with the last factorization."""
@@ -252,6 +254,8 @@ class ActiveSetNewton:
             if any_of(is_violated):
                 is_violated = abs(w - inside) > _TOUCHING * np.maximum(1.0, abs(iterate.w))
                 is_violated &= ~self.nlp.is_fixed & (signs == 0.0)
+            elif not any_of(signs):
+                return found
             has_wrong_sign = np.zeros(w.size, bool)
             if any_of(signs):
                 gradient = iterate.point.lagrangian_gradient(y)
@@ -297,7 +301,9 @@ class ActiveSetNewton:
     ) -> KktSolution | None:
         """None unless the curvature along the active constraints is that of a minimum."""
         self.kkt = kkt
-        if self.is_warm or not kkt.is_small:
+        if self.is_warm and not self.nlp.presolve.is_linear:
+            kkt.accuracy = _ENOUGH_IF_CURVED
+        elif self.is_warm or not kkt.is_small:
             kkt.accuracy = _ENOUGH
         # Counting costs more than factoring, so a warm solve does it only at its answer.
         is_convex = not kkt.pattern.pivots and (self.is_warm or kkt.hessian.is_dominant)

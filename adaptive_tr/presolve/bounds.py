@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+
 import numpy as np
 
 from adaptive_tr.linalg.arrays import (
@@ -20,6 +24,8 @@ from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Evaluator, Point
 from adaptive_tr.problem.statement import LinearRows, Problem, uncrossed
 
+T = TypeVar("T")
+
 _SMALL_MODEL = 2000
 
 
@@ -36,6 +42,7 @@ class _Bounds:
             self.is_general[self._absorb(problem, linear, is_short, lower, upper)] = False
         self.box, self.rows = Box(lower, upper), indices(self.is_general)
         self.row_box = Box(problem.constraint_lower[self.rows], problem.constraint_upper[self.rows])
+        self.answers: dict[str, Any] = {}  # see `_kept_with_bounds`
 
     @classmethod
     def of(cls, problem: Problem, linear: LinearRows, is_bounded: Mask) -> _Bounds:
@@ -94,6 +101,19 @@ class _Bounds:
         return np.concatenate([holds, self.absorbed])
 
 
+def _kept_with_bounds(find: Callable[[Presolve], T]) -> Callable[[Presolve], T]:
+    """For what only the bounds and the model's structure decide. Do not change it in place."""
+
+    @wraps(find)
+    def kept(presolve: Presolve) -> T:
+        answers = presolve._bounds.answers
+        if find.__name__ not in answers:
+            answers[find.__name__] = find(presolve)
+        return answers[find.__name__]  # type: ignore[no-any-return]
+
+    return kept
+
+
 class Presolve:
     """`box` and the constraints `rows` together are the problem's feasible set."""
 
@@ -122,6 +142,7 @@ class Presolve:
         self._judged: tuple[Point | None, Vector] = None, self.slopes
 
     @property
+    @_kept_with_bounds
     def is_linear(self) -> bool:
         return count(self.is_general[self.linear.rows]) == self.rows.size
 
@@ -132,6 +153,21 @@ class Presolve:
             self._judged = point, values - clip(values, self.row_box.lower, self.row_box.upper)
         return self._judged[1]
 
+    @_kept_with_bounds
+    def has_objective(self) -> bool:
+        """Whether it depends on a variable that is not fixed."""
+        return any_of(self.problem.functions.objective_variables() & self.box.is_free)
+
+    @_kept_with_bounds
+    def used_variables(self) -> Mask:
+        """Those in the objective or in one of `rows`."""
+        functions = self.problem.functions
+        is_used, pattern = functions.objective_variables().copy(), functions.jacobian_pattern
+        has_all = self.rows.size == self.is_general.size
+        is_used[pattern.cols if has_all else pattern.cols[self.is_general[pattern.rows]]] = True
+        return is_used
+
+    @_kept_with_bounds
     def constant_rows(self) -> Mask:
         """Which of `rows` have only fixed variables, or none."""
         pattern, is_free = self.problem.functions.jacobian_pattern, self.box.is_free

@@ -27,12 +27,8 @@ class Reduction:
         self.source = np.arange(x.size)
         self.is_merged = False
         self.undo: list[Callable[[Vector, Vector], None]] = []
-        functions = presolve.problem.functions
-        is_used = functions.objective_variables().copy()
-        pattern = functions.jacobian_pattern
-        self.has_objective = any_of(is_used & presolve.box.is_free)
-        has_all = self.rows.size == presolve.is_general.size
-        is_used[pattern.cols if has_all else pattern.cols[presolve.is_general[pattern.rows]]] = True
+        self.has_objective = presolve.has_objective()
+        is_used = presolve.used_variables()
         self.box = box = presolve.box
         if not all_of(is_used):
             self.box = Box(np.where(is_used, box.lower, x), np.where(is_used, box.upper, x))

@@ -7,7 +7,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, filled, finite, indices, is_finite
+from adaptive_tr.linalg.arrays import (
+    Index,
+    Mask,
+    Vector,
+    any_of,
+    filled,
+    finite,
+    indices,
+    is_finite,
+)
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import SMALL, DenseMatrix, Matrix, SparseMatrix
@@ -31,6 +40,7 @@ _NARROW_COLUMN = 8  # entries, on average, for which it is quick at any size
 _ONE_SWEEP = 64  # variables, whose dependences CasADi follows all at once
 _WIDE_COLUMN = 200
 _SAMPLED_COLUMNS = 32
+_SMALL_OBJECTIVE = 0.25  # its share of a graph's operations
 _SMALL_WORKSPACE = 10_000  # of an MX graph that is expanded just to look for squares
 
 
@@ -63,6 +73,7 @@ class WholeFunctions(ModelFunctions):
         # A graph that calls no other function has every derivative.
         self.is_closed = self.kind is ca.SX and not self.graph.find_functions()
         self._is_small = self.is_closed and self.size <= _ONE_SWEEP and self.given.is_empty
+        self._objective_hessian: Buffered | None = None  # it pays only over many solves
 
     @property
     def tape(self) -> Tape | None:
@@ -87,6 +98,8 @@ class WholeFunctions(ModelFunctions):
     def prepare(self, with_hessian: bool) -> None:
         _ = self._values, self._derivatives, self._linear_rows, with_hessian and self._hessian
         _ = self.parameters.size and self._parameter_gradient, self._objective_variables
+        if with_hessian and self.parameters.size:
+            self._objective_hessian = self._hessian_without_rows
 
     def objective_variables(self) -> Mask:
         return self._objective_variables
@@ -108,6 +121,8 @@ class WholeFunctions(ModelFunctions):
                 return finite(function(*arguments, vector)[0])
 
             return Matrix(self.size, product)
+        if self._objective_hessian and not any_of(multipliers):
+            function = self._objective_hessian
         return SparseMatrix(pattern, pattern.assemble(finite(function(*arguments)[0])))
 
     def gauss_newton(self, x: Vector) -> Matrix | None:
@@ -256,6 +271,19 @@ class WholeFunctions(ModelFunctions):
         self._triangle = triangle
         pattern = SymmetricPattern(self.size, *_positions(triangle.sparsity()))
         return self.build("hessian", inputs, [triangle]), pattern
+
+    @built_on_demand
+    def _hessian_without_rows(self) -> Buffered | None:
+        """Each solve asks for the objective's curvature, and a controller's work is in its rows."""
+        if not (self.is_closed and self.given.is_empty) or self.build.compiles:
+            return None
+        if not (self._hessian and self._hessian[1]):
+            return None
+        if ca.n_nodes(self.f) > _SMALL_OBJECTIVE * self.graph.n_instructions():
+            return None
+        x, _, weight, _ = inputs = self._lagrangian_inputs
+        hessian = weight * ca.jacobian(ca.vec(self._gradient), x)
+        return self.build("objective", inputs, [ca.project(hessian, self._triangle.sparsity())])
 
     def _symbolic_hessian(self) -> Any:
         gradient = self._lagrangian_gradient
