@@ -1,12 +1,14 @@
-"""All that touches CasADi's private names."""
+"""All that touches CasADi's private names and formats."""
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Callable, Iterable, Iterator
 from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
 
 
 def opti_callback(opti: Any) -> Any:
@@ -36,3 +38,27 @@ def for_instructions(function: Any, question: str, which: Iterable[int]) -> Iter
     """The answers of `function.instruction_<question>`, four times as fast as through the proxy."""
     builtin = getattr(ca.casadi._casadi, f"Function_instruction_{question}")
     return map(builtin, repeat(function.this), which)
+
+
+class TimeGrid(NamedTuple):
+    """The arguments with which an integrator of fixed steps was made."""
+
+    start: float
+    ends: list[float]
+    steps: int  # its option number_of_finite_elements
+
+
+def time_grid(integrator: Any) -> TimeGrid | None:
+    """No method tells it, so it is read from the serialised form. The caller must check it."""
+    letters = np.frombuffer(integrator.serialize({"debug": True}).encode(), np.uint8) - ord("a")
+    data = (letters[::2] | letters[1::2] << 4).tobytes()
+    try:
+        # The outermost integrator's fields come last. Each name is followed by letters for types.
+        [start] = struct.unpack_from("<d", data.rsplit(b"Integrator::t0d", 1)[1])
+        times = data.rsplit(b"Integrator::toutVJ", 1)[1]
+        [count] = struct.unpack_from("<q", times)
+        ends = [struct.unpack_from("<xd", times, 8 + 9 * k)[0] for k in range(count)]
+        [steps] = struct.unpack_from("<q", data.rsplit(b"Integrator::nk_targetJ", 1)[1])
+    except (IndexError, struct.error):
+        return None
+    return TimeGrid(start, ends, steps)

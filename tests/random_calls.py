@@ -13,7 +13,15 @@ import casadi as ca
 import numpy as np
 
 from casadi_tr import derivatives
-from casadi_tr.derivatives import chains, choice, intermediates, kernel, lifting, outline
+from casadi_tr.derivatives import (
+    chains,
+    choice,
+    intermediates,
+    kernel,
+    lifting,
+    outline,
+    scalar_form,
+)
 from tests.agreement import Reference, assert_close, check_functions
 
 # Each size at which the code changes path, with values that small models fall on both sides of.
@@ -30,6 +38,7 @@ THRESHOLDS = {
     (kernel, "_TO_BUILD"): (0, 30),
     (kernel, "_ARRAYS_FROM"): (1, 5),
     (chains, "_MOST_LEVELS"): (1, 4),
+    (scalar_form, "_FEWEST_CALLS"): (1,),
     (chains, "_BATCH"): (1, 3),
     (intermediates, "_FEW"): (0, 200),
     (intermediates, "_DENSE_FILL"): (1,),
@@ -43,6 +52,8 @@ TERMS = (
     lambda a, b: ca.if_else(a > 0.1, ca.log(a + 0.9) / 2, b),
     lambda a, b: ca.fmax(a, b),
 )
+# CasADi 3.7.0, as the reference, has wrong Jacobians through some of these integrators.
+EXTRAS = ["table", "root", "product", "held", "solve", *["rk"] * (ca.__version__ >= "3.8")]
 GRID = np.linspace(-20, 20, 41)
 TABLE = ca.interpolant("table", "bspline", [GRID], np.sin(GRID))
 _root, _side = ca.SX.sym("root"), ca.SX.sym("side")
@@ -71,19 +82,19 @@ class Model:
     def in_casadi(self, is_live=True):
         return {"x": self.x_symbols, "p": self.p, "f": self.cost, "g": ca.densify(self.rows)}
 
-    def _step(self, depth=0):
+    def _step(self, depth=0, is_within_sx=False):
         """From a state, a control and a length to a state, a cost and a sparse matrix."""
         rng = self.random
         kind = rng.choice([ca.SX, ca.MX])
         state, control, length = kind.sym("s", self.width), kind.sym("u"), kind.sym("h")
         pool = [*ca.vertsplit(state), control]
-        extra = rng.choice(["none"] * 4 + ["table", "root", "inner", "inner", "product", "held"])
+        extra = rng.choice(["none"] * 4 + ["inner"] * 2 + EXTRAS)
         if extra == "table":
             pool.append(TABLE(rng.choice(pool)))
         elif extra == "root" and kind is ca.MX:
             pool.append(ROOT(0, rng.choice(pool)))
         elif extra == "inner" and depth < 2:
-            inner, reached = self._step(depth + 1), state
+            inner, reached = self._step(depth + 1, is_within_sx or kind is ca.SX), state
             for _ in range(rng.randint(1, 3)):
                 reached = inner(reached, control, length)[0]
             pool += ca.vertsplit(reached)
@@ -91,12 +102,40 @@ class Model:
             pool += ca.vertsplit(ca.DM([[rng.random() / 3 for _ in pool]] * 3) @ ca.vcat(pool))
         elif extra == "held" and kind is ca.MX:
             pool.append(ca.stop_diff(control, 1) * ca.sin(state[0]))
+        elif extra == "solve" and kind is ca.MX and not is_within_sx:
+            for _ in range(rng.randint(1, 2)):
+                pool += ca.vertsplit(self._solution(ca.vcat(pool[-3:])))
+        elif extra == "rk" and kind is ca.MX:
+            ends = self._integrator()(x0=ca.vcat(pool[-2:]), p=length, u=control)
+            pool += ca.vertsplit(ca.vertcat(ends["qf"][-1], ends["xf"][:, -1]))
         terms = [
             rng.choice(TERMS)(rng.choice(pool[-2:]), rng.choice(pool))
             for _ in range(self.width + 1)
         ]
         outputs = 0.5 * state + length * ca.vcat(terms[1:]), terms[0], ca.diag(state * control)
         return ca.Function("step", [state, control, length], outputs)
+
+    def _solution(self, v):
+        matrix = 4 * ca.DM.eye(v.numel()) + ca.sin(v @ (v.T + 1))
+        transposed = ca.Linsol("transposed", "qr", matrix.sparsity())
+        ways = (
+            lambda: ca.solve(matrix, v),
+            lambda: ca.solve(matrix + matrix.T, v, "ldl"),
+            lambda: ca.solve(ca.tril(matrix), v),
+            lambda: ca.inv(matrix) @ v,
+            lambda: transposed.solve(matrix, v, True),
+        )
+        return self.random.choice(ways)()
+
+    def _integrator(self):
+        rng = self.random
+        t, x, p, u = ca.MX.sym("t"), ca.MX.sym("x", 2), ca.MX.sym("p"), ca.MX.sym("u")
+        force = rng.choice([ca.sin(x[0]), TABLE(x[0]), self._solution(x)[0]])
+        ode = ca.vertcat(x[1] * ca.cos(t), u * p - force)
+        dae = {"t": t, "x": x, "p": p, "u": u, "ode": ode, "quad": ca.sumsqr(x) * t}
+        start, ends = rng.choice([0, 0.2]), rng.choice([0.5, 0.7, [0.4, 0.6]])
+        options = {"number_of_finite_elements": rng.randint(1, 3)}
+        return ca.integrator("rk", "rk", dae, start, ends, options)
 
     def length(self):
         return self.random.choice([0.3, self.p[0], self.p[0] * self.p[1], self.controls[0] / 2])

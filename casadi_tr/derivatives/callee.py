@@ -14,7 +14,7 @@ from casadi_tr.derivatives.affine import affine_rows
 from casadi_tr.derivatives.kernel import Kernel
 from casadi_tr.derivatives.lifting import Repeated
 from casadi_tr.derivatives.outline import classes_within
-from casadi_tr.derivatives.tape import expanded
+from casadi_tr.derivatives.scalar_form import scalar_form
 
 # CasADi's iterative solvers. Each keeps its state in a memory object, one for each thread.
 _SOLVERS = {"CvodesInterface", "IdasInterface", "Collocation"}
@@ -29,9 +29,8 @@ class Callee:
 
     def __init__(self, group: Repeated, is_varying: Mask) -> None:
         """`is_varying` tells which entries of u depend on x. Only those are differentiated by."""
-        function = group.callee.function
-        if group.callee.suits_scalars:
-            function = expanded(function) or function
+        scalars = scalar_form(group.callee, group.order.size)
+        function = scalars or group.callee.function
         is_scalar = function.is_a("SXFunction") and not group.callee.stops_derivatives
         self.kind: Any = ca.SX if is_scalar else ca.MX
         self.threads = _threads(function) if group.callee.is_opaque else 1
@@ -46,7 +45,7 @@ class Callee:
         self.is_opaque, self.length = group.callee.is_opaque, is_varying.size
 
         # In reverse mode, the NaN of a branch that is not taken can spread.
-        modes = {"allow_reverse": not group.callee.suits_scalars}
+        modes = {"allow_reverse": scalars is None}
         jacobian = ca.jacobian(self.outputs, self.varying, modes)
         self._jacobian = self._kernel(self.inputs, jacobian, self.arguments)
         rows, cols = jacobian.sparsity().get_triplet()

@@ -16,6 +16,7 @@ import numpy as np
 
 from adaptive_tr.linalg.arrays import Index
 from adaptive_tr.problem.limits import check_set_up
+from casadi_tr.derivatives.graph_edits import Replacement, replaced, used_outputs
 from casadi_tr.derivatives.outline import Call, Outline, Outlines
 
 _REPEATED = 4  # calls of one Function, from which it is differentiated apart
@@ -76,15 +77,12 @@ def _by_callee(outline: Outline) -> tuple[dict[Outline, list[Call]], Counter[Out
 def _to_open(outline: Outline) -> list[Call]:
     """The calls that only wrap others, as `mapaccum` does in blocks of ten."""
     by_callee, counts = _by_callee(outline)
-    return sorted(
-        (
-            call
-            for callee, calls in by_callee.items()
-            if _is_wrapper(callee, counts[callee])
-            for call in calls
-        ),
-        key=lambda call: call.instruction,
-    )
+    return [
+        call
+        for callee, calls in by_callee.items()
+        if _is_wrapper(callee, counts[callee])
+        for call in calls
+    ]
 
 
 def _is_wrapper(callee: Outline, count: int) -> bool:
@@ -109,20 +107,10 @@ def _width(function: Any) -> int:
 
 
 def _inlined(expressions: list[Any], calls: Sequence[Call], graph: Any) -> list[Any]:
-    """Symbols stand in for the results at first, since one call's arguments may hold another's."""
-    used = [_used_outputs(graph, call) for call in calls]
-    results = [call.node.get_output(k) for call, own in zip(calls, used, strict=True) for k in own]
-    symbols = [ca.MX.sym("result", each.sparsity()) for each in results]
-    arguments = [call.node.dep(k) for call in calls for k in range(call.node.n_dep())]
-    cut = iter(ca.graph_substitute([*expressions, *arguments], results, symbols))
-    expressions, definitions = [next(cut) for _ in expressions], list[Any]()
     graphs = {callee: _as_graph(callee) for callee in {call.callee for call in calls}}
-    for call, own in zip(calls, used, strict=True):
-        check_set_up()
-        outputs = graphs[call.callee].call([next(cut) for _ in range(call.node.n_dep())], True)
-        definitions += map(outputs.__getitem__, own)
-    definitions = [ca.project(d, s.sparsity()) for d, s in zip(definitions, symbols, strict=True)]
-    return list(ca.substitute_inplace(symbols, definitions, expressions, False)[1])
+    return replaced(
+        expressions, [Replacement.of_call(graph, call, graphs[call.callee]) for call in calls]
+    )
 
 
 def _as_graph(callee: Outline) -> Any:
@@ -135,11 +123,6 @@ def _as_graph(callee: Outline) -> Any:
     shared = [k for k in range(inner.n_in()) if outer.size2_in(k) == inner.size2_in(k)]
     summed = [k for k in range(inner.n_out()) if outer.size2_out(k) == inner.size2_out(k)]
     return inner.map("summed", "serial", callee.repeats, shared, summed)
-
-
-def _used_outputs(graph: Any, call: Call) -> list[int]:
-    registers, function = graph.instruction_output(call.instruction), call.callee.function
-    return [k for k, register in enumerate(registers) if register >= 0 and function.nnz_out(k)]
 
 
 class _Output(NamedTuple):
@@ -163,7 +146,7 @@ class _Cutter:
     def group(self, callee: Outline, calls: list[Call]) -> Repeated:
         check_set_up()
         repeats = [1 if call.callee is callee else call.callee.repeats for call in calls]
-        used = [_used_outputs(self.graph, call) for call in calls]
+        used = [used_outputs(self.graph, call) for call in calls]
         outputs, count = sorted({k for own in used for k in own}), sum(repeats)
         arguments = [
             _append(self.arguments, ca.hcat([call.node.dep(k) for call in calls]), count)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, any_of, indices
+from adaptive_tr.linalg.arrays import Index, indices
 from adaptive_tr.problem.limits import check_set_up
 from casadi_tr.casadi_internals import for_instructions
 from casadi_tr.derivatives.operations import NUMERIC
@@ -55,6 +55,7 @@ class Outline:
         self.repeats = 1  # and how often
         self.is_map = bool(function.is_a("Map"))  # one that also sums its outputs is not
         self.nodes, self.operations, self.products = 0, 0.0, 0.0
+        self.without_scalar_form: list[int] = []  # instructions of an MX graph, other than calls
         self.is_opaque = False  # whether scalar operations cannot express it
         if function.is_a("MXFunction"):
             self._read_graph(outlines)
@@ -70,15 +71,16 @@ class Outline:
         self.is_opaque |= self.stops_derivatives
 
     @property
-    def suits_scalars(self) -> bool:
+    def is_mostly_products(self) -> bool:
         """Matrix products are the faster as they are."""
-        return not self.is_opaque and self.products <= self.operations / 2
+        return self.products > self.operations / 2
 
     def _read_graph(self, outlines: Outlines) -> None:
         function = self.function
         self.nodes = size = function.n_instructions()
         op = np.fromiter(for_instructions(function, "id", range(size)), np.int64, size)
-        self.is_opaque = any_of(_HAS_NO_SCALAR_FORM[op])
+        self.without_scalar_form = indices(_HAS_NO_SCALAR_FORM[op]).tolist()
+        self.is_opaque = bool(self.without_scalar_form)
         products = self._total(places := indices(_IS_PRODUCT[op]), _multiplications)
         self.products = products if products > _SMALL_PRODUCT * places.size else 0.0
         elementwise = self._total(indices(_IS_ELEMENTWISE[op]), ca.MX.nnz)

@@ -64,7 +64,7 @@ def assert_as_ipopt(nlp, tolerance=1e-6, options=None, **arguments):
 
 def test_random_models_agree_with_casadi():
     seen = Counter()
-    for seed in range(130):
+    for seed in range(150):
         random_calls.check_seed(seed, seen)
     assert min(seen[kind] for kind in ("ByLevel", "_Dense", "_Gathered", "_Implicit")) > 10
 

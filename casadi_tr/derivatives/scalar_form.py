@@ -1,0 +1,158 @@
+"""A stage as an SX Function, even if CasADi's `expand` would refuse it or leave it a call.
+
+A small linear solve becomes a QR factorization in scalars, the integrator `rk` becomes its steps,
+and a table stays a call among scalar operations. Only derivatives are taken from the result.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from adaptive_tr.linalg.arrays import generic_vector, is_finite
+from casadi_tr.casadi_internals import time_grid
+from casadi_tr.derivatives.compiled import Buffered
+from casadi_tr.derivatives.graph_edits import Replacement, replaced
+from casadi_tr.derivatives.outline import Outline, Outlines
+from casadi_tr.derivatives.tape import expanded
+
+_TABLES = ("BSplineInterpolant", "LinearInterpolant")
+# Beyond these, differentiating the scalars in each direction costs more than MX's own rules.
+_MOST_UNKNOWNS = 8  # of a linear solve
+_MOST_INPUTS_WITH_TABLES = 24  # of a stage
+# And beyond these, the set-up is not repaid.
+_FEWEST_CALLS = 10
+_MOST_STEPS = 50  # of an integrator
+_MOST_WORK = 300_000  # a stage's operations, times its inputs
+_SAME = 1e-9  # a relative difference
+
+
+class _NoScalarForm(Exception):
+    """Some part must stay as it is."""
+
+
+def scalar_form(stage: Outline, calls: int) -> Any:
+    """None if there is none, or if MX is the faster."""
+    if not stage.is_opaque:
+        return None if stage.is_mostly_products else expanded(stage.function)
+    if calls < _FEWEST_CALLS or stage.function.class_name() in _TABLES:
+        return None
+    inputs = stage.function.nnz_in()
+    rewriter = _Rewriter(allows_tables=inputs <= _MOST_INPUTS_WITH_TABLES)
+    try:
+        outline = rewriter.outlines.of(rewriter.of(stage))
+    except (_NoScalarForm, RuntimeError):
+        return None
+    if outline.is_mostly_products or outline.operations * inputs > _MOST_WORK:
+        return None
+    return expanded(outline.function)
+
+
+class _Rewriter:
+    """Gives for each Function one that computes the same, and that CasADi can expand."""
+
+    def __init__(self, allows_tables: bool) -> None:
+        self.allows_tables = allows_tables
+        self.outlines, self._done = Outlines(), dict[int, Any]()
+
+    def of(self, outline: Outline) -> Any:
+        if (key := hash(outline.function)) not in self._done:
+            self._done[key] = self._rewritten(outline) if outline.is_opaque else outline.function
+        return self._done[key]
+
+    def _rewritten(self, outline: Outline) -> Any:
+        function = outline.function
+        if outline.stops_derivatives:
+            raise _NoScalarForm
+        if function.class_name() in _TABLES and function.n_in() == 1 and self.allows_tables:
+            return function
+        if function.class_name() == "RungeKutta":
+            self.of(self.outlines.of(function.oracle()))  # first, so that no user's code is probed
+            return self.of(self.outlines.of(_steps_of(function)))
+        if outline.is_map and outline.mapped:
+            return self.of(outline.mapped).map(outline.repeats)
+        if function.is_a("MXFunction"):
+            return self._rewritten_graph(function)
+        if function.is_a("SXFunction") and not self._changes_any(function.find_functions(0)):
+            return function
+        raise _NoScalarForm
+
+    def _changes_any(self, functions: list[Any]) -> bool:
+        return any(hash(self.of(self.outlines.of(each))) != hash(each) for each in functions)
+
+    def _rewritten_graph(self, function: Any) -> Any:
+        inputs = [ca.MX.sym("u", function.sparsity_in(k)) for k in range(function.n_in())]
+        outputs = function.call(inputs, True)
+        outline = self.outlines.of(graph := ca.Function("stage", inputs, outputs))
+        replacements = [
+            Replacement.of_call(graph, call, new)
+            for call in outline.calls
+            if hash(new := self.of(call.callee)) != hash(call.callee.function)
+        ]
+        for k in outline.without_scalar_form:
+            node = graph.instruction_MX(k)
+            replacements.append(Replacement(k, node, {0: node}, _linear_solver(node)))
+        if not replacements:
+            return function
+        return ca.Function("stage", inputs, replaced(outputs, replacements))
+
+
+def _steps_of(integrator: Any) -> Any:
+    """What its option `simplify` would have made of it."""
+    grid = time_grid(integrator)
+    if not grid or len(grid.ends) > 1 or grid.steps > _MOST_STEPS:
+        raise _NoScalarForm
+    if (dae := integrator.oracle()).nnz_out() > dae.nnz_out("ode") + dae.nnz_out("quad"):
+        raise _NoScalarForm  # it has events
+    options = {"number_of_finite_elements": grid.steps, "simplify": True}
+    steps = ca.integrator("steps", "rk", dae, grid.start, grid.ends, options)
+    sizes = map(integrator.nnz_in, range(integrator.n_in()))
+    point = [0.1 + abs(generic_vector(size)) / 4 for size in sizes]
+    if not (steps.is_a("MXFunction") and _agree(integrator, steps, point)):
+        raise _NoScalarForm
+    return steps
+
+
+def _linear_solver(node: Any) -> Any:
+    """From the node's arguments, the right side and the matrix, to its result."""
+    if not (node.is_op(ca.OP_SOLVE) and node.dep(1).is_square() and node.size1() <= _MOST_UNKNOWNS):
+        raise _NoScalarForm
+    right, matrix = (ca.SX.sym("a", node.dep(k).sparsity()) for k in range(2))
+    solution = _solve_by_qr(matrix.T if node.info().get("tr") else matrix, right)
+    solver = ca.Function("solve", [right, matrix], [ca.project(solution, node.sparsity())])
+    # The node may also stand for a solve with I − A. The test matrix suits every plugin.
+    symbols = solver.mx_in()
+    original = ca.Function("original", symbols, node.eval_mx(symbols))
+    entries = ca.DM(matrix.sparsity(), generic_vector(matrix.nnz()))
+    symmetric = ca.project(entries + entries.T + 9 * ca.DM.eye(node.size1()), matrix.sparsity())
+    if not _agree(original, solver, [generic_vector(right.nnz()), symmetric.nonzeros()]):
+        raise _NoScalarForm
+    return solver
+
+
+def _solve_by_qr(matrix: Any, right: Any) -> Any:
+    """Modified Gram-Schmidt on [A, B], which is backward stable and needs no branch (Björck 1994).
+
+    A's rows are equilibrated first. Q's columns are left unnormalised, so R has a unit diagonal.
+    """
+    scales = ca.diag(1 / ca.sqrt(ca.sum2(matrix**2)))
+    rest, rows_of_r = ca.mtimes(scales, ca.horzcat(matrix, right)), []
+    for _ in range(matrix.size2()):
+        q, rest = rest[:, 0], rest[:, 1:]
+        rows_of_r.append(row := ca.mtimes(q.T, rest) / ca.sumsqr(q))
+        rest = rest - ca.mtimes(q, row)
+    solution = ca.SX(0, right.size2())
+    for row in reversed(rows_of_r):
+        known = solution.size1()
+        solution = ca.vertcat(row[:, known:] - ca.mtimes(row[:, :known], solution), solution)
+    return solution
+
+
+def _agree(original: Any, rewritten: Any, point: list[Any]) -> bool:
+    """False where they are undefined. The original is not asked there, since it would warn."""
+    if not is_finite(ours := np.concatenate(Buffered(rewritten)(*point))):
+        return False
+    theirs = np.concatenate(Buffered(original)(*point))
+    return ours.shape == theirs.shape and bool(np.allclose(ours, theirs, _SAME, _SAME))

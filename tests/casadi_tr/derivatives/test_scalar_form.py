@@ -1,0 +1,91 @@
+"""Stages with tables, linear solves and the integrator `rk` are differentiated in scalars."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from casadi_tr import casadi_internals
+from casadi_tr.derivatives import scalar_form as module
+from casadi_tr.derivatives.outline import Outlines
+from tests.casadi_tr.derivatives.test_lifted import Drag, assert_as_ipopt, chosen, multiple_shooting
+
+X, U, T = ca.MX.sym("x", 2), ca.MX.sym("u"), ca.MX.sym("t")
+GRID = np.linspace(-3, 3, 25)
+TABLE = ca.interpolant("table", "bspline", [GRID], np.sin(GRID))
+MASS = ca.blockcat([[2 + ca.cos(X[0]), X[1] / 4], [0.3, 1]])
+SWING = ca.vertcat(X[1], U - ca.sin(X[0]))
+
+
+def scalar_form(function, calls=30):
+    return module.scalar_form(Outlines().of(function), calls)
+
+
+def euler(rate):
+    return ca.Function("step", [X, U], [X + 0.1 * rate])
+
+
+def integrated(rate, plugin="rk", end=0.35, steps=3):
+    dae, options = {"t": T, "x": X, "u": U, "ode": rate}, {"number_of_finite_elements": steps}
+    integrator = ca.integrator("integrator", plugin, dae, 0.25, end, options)
+    return ca.Function("step", [X, U], [integrator(x0=X, u=U)["xf"][:, -1]])
+
+
+STAGES = {
+    "a table": lambda: euler(ca.vertcat(X[1], U - TABLE(X[0]))),
+    "a mass matrix": lambda: euler(ca.solve(MASS, SWING)),
+    "its inverse": lambda: euler(ca.inv(MASS) @ SWING),
+    "one solve within another": lambda: euler(ca.solve(MASS, ca.solve(MASS.T, SWING) ** 3 + SWING)),
+    "rk, with time": lambda: integrated(SWING * (1 + T)),
+    "all three": lambda: integrated(ca.solve(MASS, SWING + TABLE(X[0]) / 5)),
+}
+
+
+@pytest.mark.parametrize("name", STAGES)
+def test_the_scalar_form_is_the_same_function(name):
+    step = STAGES[name]()
+    scalars = scalar_form(step)
+    assert scalars.is_a("SXFunction")
+    for state in np.random.default_rng(0).uniform(-1, 1, (5, 2)):
+        assert scalars(state, 0.4).full() == pytest.approx(step(state, 0.4).full(), abs=1e-13)
+    nlp = multiple_shooting(step, 12)
+    assert chosen(nlp).callees[0].kind is ca.SX
+    assert_as_ipopt(nlp)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_solve_keeps_its_digits_with_zero_pivots_and_rows_in_any_units(seed):
+    rng, size = np.random.default_rng(seed), 1 + seed
+    matrix, right = ca.MX.sym("a", size, size), ca.MX.sym("b", size, 2)
+    solve = scalar_form(ca.Function("solve", [matrix, right], [ca.solve(matrix, right)]))
+    entries = np.linalg.qr(rng.normal(size=(size, size)))[0] if seed % 2 else np.eye(size)[::-1]
+    entries = entries * 10.0 ** rng.integers(-8, 8, (size, 1))
+    expected = rng.normal(size=(size, 2))
+    assert solve(entries, entries @ expected).full() == pytest.approx(expected, abs=1e-12)
+
+
+def test_what_has_no_scalar_form_or_would_not_repay_one_stays_mx():
+    wide = ca.MX.sym("a", 9, 9)
+    stages = [
+        integrated(SWING, "collocation"),
+        integrated(SWING, end=[0.3, 0.35]),
+        integrated(SWING, steps=500),
+        euler(ca.stop_diff(X, 1) * TABLE(U)),
+        euler(ca.solve(MASS, SWING).attachAssert(U < 9, "too large")),
+        ca.Function("wide", [wide], [ca.inv(wide)]),
+    ]
+    assert [scalar_form(stage) for stage in stages] == [None] * len(stages)
+    assert scalar_form(STAGES["a mass matrix"](), calls=4) is None
+
+
+def test_a_callback_within_an_integrator_is_not_probed():
+    drag = Drag()
+    assert scalar_form(integrated(ca.vertcat(X[1], U - drag(X[1])))) is None
+    assert drag.speeds == []
+
+
+def test_a_time_grid_that_is_misread_is_not_used(monkeypatch):
+    step = STAGES["rk, with time"]()
+    [integrator] = step.find_functions(0)
+    assert casadi_internals.time_grid(integrator) == (0.25, [0.35], 3)
+    monkeypatch.setattr(module, "time_grid", lambda _: casadi_internals.TimeGrid(0.0, [0.1], 3))
+    assert scalar_form(step) is None
