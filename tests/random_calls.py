@@ -27,9 +27,10 @@ from tests.agreement import Reference, assert_close, check_functions
 # Each size at which the code changes path, with values that small models fall on both sides of.
 THRESHOLDS = {
     (choice, "_TINY_MX"): (0,),
-    (choice, "_MX_NODE"): (0, 1000),
+    (choice, "MX_NODE"): (0, 1000),
     (derivatives, "_SMALL_GRAPH"): (0,),
     (lifting, "_REPEATED"): (2, 7),
+    (lifting, "_WRAPPED"): (0, 0.9),
     (lifting, "_WIDER"): (1, 100),
     (outline, "_SMALL_PRODUCT"): (0,),
     (chains, "_DENSE_FILL"): (1, 1, 0),
@@ -38,7 +39,8 @@ THRESHOLDS = {
     (kernel, "_TO_BUILD"): (0, 30),
     (kernel, "_ARRAYS_FROM"): (1, 5),
     (chains, "_MOST_LEVELS"): (1, 4),
-    (scalar_form, "_FEWEST_CALLS"): (1,),
+    (scalar_form, "MX_NODE"): (10**6,),
+    (scalar_form, "_MANY_SOLVES"): (1,),
     (chains, "_BATCH"): (1, 3),
     (intermediates, "_FEW"): (0, 200),
     (intermediates, "_DENSE_FILL"): (1,),

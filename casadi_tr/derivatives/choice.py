@@ -17,13 +17,13 @@ from casadi_tr.derivatives.jit import Builder
 from casadi_tr.derivatives.lifted import LiftedFunctions, TooLarge
 from casadi_tr.derivatives.lifting import lifted
 from casadi_tr.derivatives.outline import Outline, Outlines
+from casadi_tr.derivatives.scalar_form import MX_NODE, without_solves
 from casadi_tr.derivatives.tape import expanded
 from casadi_tr.derivatives.whole import WholeFunctions
 
 _TINY_MX = 100_000  # operations, times the numbers that each may work on
 _TINY_WITH_CALLS = 600  # operations on scalars;
 _WITH_PARAMETERS = 8  # this many times more repay their set-up over many solves
-_MX_NODE = 30  # operations on scalars, which cost as much as one node of MX
 
 
 def from_expressions(
@@ -47,7 +47,7 @@ def from_expressions(
     outlines = Outlines()
     outline = outlines.of(whole.graph)
     return (
-        _expanded_if(_is_tiny(outline), whole)
+        _expanded_if(_is_tiny(outline), whole, outline)
         or _lifted(whole, outlines)
         or _unlifted(whole, outline)
     )
@@ -73,8 +73,10 @@ def _is_tiny(outline: Outline) -> bool:
     return bool(outline.nodes * outline.function.sz_w() <= _TINY_MX)
 
 
-def _expanded_if(is_worthwhile: bool, whole: WholeFunctions) -> ModelFunctions | None:
-    if not is_worthwhile or (graph := expanded(whole.graph, READABLE)) is None:
+def _expanded_if(
+    is_worthwhile: bool, whole: WholeFunctions, outline: Outline
+) -> ModelFunctions | None:
+    if not is_worthwhile or (graph := expanded(outline.function, READABLE)) is None:
         return None
     x, p = graph.sx_in()
     f, g = graph(x, p)
@@ -101,8 +103,9 @@ def _lifted(whole: WholeFunctions, outlines: Outlines) -> ModelFunctions | None:
 
 def _unlifted(whole: WholeFunctions, outline: Outline) -> ModelFunctions:
     """A graph of many small nodes, as a loop makes them, is expanded."""
-    is_loop = not outline.is_opaque and outline.operations <= _MX_NODE * outline.nodes
+    outline = without_solves(outline) or outline
+    is_loop = not outline.is_opaque and outline.operations <= MX_NODE * outline.nodes
     # MX already works on whole arrays, but hides wide sums.
-    return _expanded_if(is_loop, whole) or _by_shape_or(
+    return _expanded_if(is_loop, whole, outline) or _by_shape_or(
         whole, math.inf if whole.has_dense_hessian else 0.0
     )

@@ -20,6 +20,7 @@ from casadi_tr.derivatives.graph_edits import Replacement, replaced, used_output
 from casadi_tr.derivatives.outline import Call, Outline, Outlines
 
 _REPEATED = 4  # calls of one Function, from which it is differentiated apart
+_WRAPPED = 0.25  # the least share of a wrapper's work that is in its calls
 _WIDER = 2  # a Function with this many times the inputs and outputs of one within holds several
 
 
@@ -93,6 +94,8 @@ def _is_wrapper(callee: Outline, count: int) -> bool:
         return callee.repeats > 1
     if count < _REPEATED:
         return bool(callee.calls)
+    if callee.share_of_calls < _WRAPPED:  # a stage that uses `cumsum`, say
+        return False
     inner = _by_callee(callee)[1]
     if len(callee.calls) == 1 == inner.total():  # it may hide a wrapper
         return _is_wrapper(next(iter(inner)), count)

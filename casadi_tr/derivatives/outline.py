@@ -14,6 +14,8 @@ from casadi_tr.casadi_internals import for_instructions
 from casadi_tr.derivatives.operations import NUMERIC
 
 _SAMPLE = 24  # nodes, from which the size of the others is estimated
+_CALL = 10  # nodes, which cost as much as a call
+_LOOKUP, _EACH_DIMENSION = 40, 3  # operations for a table of one variable; the factor for each more
 _SMALL_PRODUCT = 50  # multiplications, up to which a matrix product is as fast in scalars
 
 
@@ -55,6 +57,8 @@ class Outline:
         self.repeats = 1  # and how often
         self.is_map = bool(function.is_a("Map"))  # one that also sums its outputs is not
         self.nodes, self.operations, self.products = 0, 0.0, 0.0
+        self.all_nodes = 0  # of MX, with all that is called
+        self.is_table = function.class_name() in ("BSplineInterpolant", "LinearInterpolant")
         self.without_scalar_form: list[int] = []  # instructions of an MX graph, other than calls
         self.is_opaque = False  # whether scalar operations cannot express it
         if function.is_a("MXFunction"):
@@ -66,6 +70,8 @@ class Outline:
             self._read_map(outlines)
         else:
             self.is_opaque = True
+            if self.is_table:
+                self.operations = _LOOKUP * _EACH_DIMENSION ** (function.size1_in(0) - 1)
         # Expanding would differentiate what `stop_diff` holds constant.
         self.stops_derivatives = not all([*function.is_diff_in(), *function.is_diff_out()])
         self.is_opaque |= self.stops_derivatives
@@ -75,9 +81,18 @@ class Outline:
         """Matrix products are the faster as they are."""
         return self.products > self.operations / 2
 
+    @property
+    def share_of_calls(self) -> float:
+        """In the work of an MX graph. An integrator's is not known, and counts as all."""
+        callees = [call.callee for call in self.calls]
+        if any(each.is_opaque and not each.operations for each in callees):
+            return 1.0
+        inner = sum(_CALL + each.all_nodes + each.operations for each in callees)
+        return inner / max(self.all_nodes + self.operations, 1)
+
     def _read_graph(self, outlines: Outlines) -> None:
         function = self.function
-        self.nodes = size = function.n_instructions()
+        self.nodes = self.all_nodes = size = function.n_instructions()
         op = np.fromiter(for_instructions(function, "id", range(size)), np.int64, size)
         self.without_scalar_form = indices(_HAS_NO_SCALAR_FORM[op]).tolist()
         self.is_opaque = bool(self.without_scalar_form)
@@ -99,6 +114,7 @@ class Outline:
 
     def _add(self, callee: Outline, times: int) -> None:
         self.operations += times * callee.operations
+        self.all_nodes += times * (_CALL + callee.all_nodes)
         self.products += times * callee.products
         self.is_opaque |= callee.is_opaque
 

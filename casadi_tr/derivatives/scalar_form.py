@@ -1,7 +1,7 @@
 """A stage as an SX Function, even if CasADi's `expand` would refuse it or leave it a call.
 
 A small linear solve becomes a QR factorization in scalars, the integrator `rk` becomes its steps,
-and a table stays a call among scalar operations. Only derivatives are taken from the result.
+and a table stays a call among scalar operations.
 """
 
 from __future__ import annotations
@@ -18,14 +18,13 @@ from casadi_tr.derivatives.graph_edits import Replacement, replaced
 from casadi_tr.derivatives.outline import Outline, Outlines
 from casadi_tr.derivatives.tape import expanded
 
-_TABLES = ("BSplineInterpolant", "LinearInterpolant")
-# Beyond these, differentiating the scalars in each direction costs more than MX's own rules.
+MX_NODE = 30  # operations on scalars, which cost as much as one node of MX
+# What a scalar operation costs beyond one within MX: in each call, and once to differentiate it.
+_TO_EVALUATE, _TO_BUILD = 3, 100
 _MOST_UNKNOWNS = 8  # of a linear solve
-_MOST_INPUTS_WITH_TABLES = 24  # of a stage
-# And beyond these, the set-up is not repaid.
-_FEWEST_CALLS = 10
 _MOST_STEPS = 50  # of an integrator
 _MOST_WORK = 300_000  # a stage's operations, times its inputs
+_MANY_SOLVES = 10
 _SAME = 1e-9  # a relative difference
 
 
@@ -34,20 +33,23 @@ class _NoScalarForm(Exception):
 
 
 def scalar_form(stage: Outline, calls: int) -> Any:
-    """None if there is none, or if MX is the faster."""
+    """None if there is none, or if MX is the faster over so many calls."""
     if not stage.is_opaque:
         return None if stage.is_mostly_products else expanded(stage.function)
-    if calls < _FEWEST_CALLS or stage.function.class_name() in _TABLES:
+    if stage.is_table or not (outline := _Rewriter(allows_tables=True).outline(stage)):
         return None
-    inputs = stage.function.nnz_in()
-    rewriter = _Rewriter(allows_tables=inputs <= _MOST_INPUTS_WITH_TABLES)
-    try:
-        outline = rewriter.outlines.of(rewriter.of(stage))
-    except (_NoScalarForm, RuntimeError):
-        return None
-    if outline.is_mostly_products or outline.operations * inputs > _MOST_WORK:
+    cost = outline.operations * (_TO_EVALUATE + _TO_BUILD / calls)
+    is_too_large = outline.operations * stage.function.nnz_in() > _MOST_WORK
+    if is_too_large or cost > MX_NODE * outline.all_nodes:
         return None
     return expanded(outline.function)
+
+
+def without_solves(graph: Outline) -> Outline | None:
+    """A graph that a loop has filled with small linear solves, as one that can be expanded."""
+    if len(graph.without_scalar_form) < _MANY_SOLVES:
+        return None
+    return _Rewriter(allows_tables=False).outline(graph)
 
 
 class _Rewriter:
@@ -55,7 +57,13 @@ class _Rewriter:
 
     def __init__(self, allows_tables: bool) -> None:
         self.allows_tables = allows_tables
-        self.outlines, self._done = Outlines(), dict[int, Any]()
+        self.outlines, self._done, self._solvers = Outlines(), dict[int, Any](), dict[Any, Any]()
+
+    def outline(self, original: Outline) -> Outline | None:
+        try:
+            return self.outlines.of(self.of(original))
+        except (_NoScalarForm, RuntimeError):
+            return None
 
     def of(self, outline: Outline) -> Any:
         if (key := hash(outline.function)) not in self._done:
@@ -66,7 +74,7 @@ class _Rewriter:
         function = outline.function
         if outline.stops_derivatives:
             raise _NoScalarForm
-        if function.class_name() in _TABLES and function.n_in() == 1 and self.allows_tables:
+        if outline.is_table and function.n_in() == 1 and self.allows_tables:
             return function
         if function.class_name() == "RungeKutta":
             self.of(self.outlines.of(function.oracle()))  # first, so that no user's code is probed
@@ -93,10 +101,22 @@ class _Rewriter:
         ]
         for k in outline.without_scalar_form:
             node = graph.instruction_MX(k)
-            replacements.append(Replacement(k, node, {0: node}, _linear_solver(node)))
+            replacements.append(Replacement(k, node, {0: node}, self._solver(node)))
         if not replacements:
             return function
         return ca.Function("stage", inputs, replaced(outputs, replacements))
+
+    def _solver(self, node: Any) -> Any:
+        if not node.is_op(ca.OP_SOLVE):
+            raise _NoScalarForm
+        right, matrix = (node.dep(k).sparsity() for k in range(2))
+        if not (matrix.is_square() and matrix.size1() <= _MOST_UNKNOWNS):
+            raise _NoScalarForm
+        symbols = [ca.MX.sym("b", right), ca.MX.sym("A", matrix)]
+        [solution] = node.eval_mx(symbols)
+        if (key := (str(solution), right.serialize(), matrix.serialize())) not in self._solvers:
+            self._solvers[key] = _linear_solver(ca.Function("solve", symbols, [solution]), node)
+        return self._solvers[key]
 
 
 def _steps_of(integrator: Any) -> Any:
@@ -115,16 +135,12 @@ def _steps_of(integrator: Any) -> Any:
     return steps
 
 
-def _linear_solver(node: Any) -> Any:
-    """From the node's arguments, the right side and the matrix, to its result."""
-    if not (node.is_op(ca.OP_SOLVE) and node.dep(1).is_square() and node.size1() <= _MOST_UNKNOWNS):
-        raise _NoScalarForm
+def _linear_solver(original: Any, node: Any) -> Any:
+    """Like `original`, it maps the node's right side and matrix to its result."""
     right, matrix = (ca.SX.sym("a", node.dep(k).sparsity()) for k in range(2))
     solution = _solve_by_qr(matrix.T if node.info().get("tr") else matrix, right)
     solver = ca.Function("solve", [right, matrix], [ca.project(solution, node.sparsity())])
     # The node may also stand for a solve with I − A. The test matrix suits every plugin.
-    symbols = solver.mx_in()
-    original = ca.Function("original", symbols, node.eval_mx(symbols))
     entries = ca.DM(matrix.sparsity(), generic_vector(matrix.nnz()))
     symmetric = ca.project(entries + entries.T + 9 * ca.DM.eye(node.size1()), matrix.sparsity())
     if not _agree(original, solver, [generic_vector(right.nnz()), symmetric.nonzeros()]):

@@ -172,6 +172,16 @@ def test_a_kernel_gives_the_same_bits_once_it_runs_on_vectors():
     assert kernel.way is not loop and np.array_equal(first, last)
 
 
+def test_a_stage_is_not_opened_for_a_small_call_within_it():
+    x, u = ca.MX.sym("x", 2), ca.MX.sym("u")
+    angles = ca.cumsum(ca.repmat(x, 4, 1))
+    force = ca.sum1(ca.sum2(ca.sin(angles @ angles.T) @ ca.DM.ones(8, 8))) / 500
+    nlp = multiple_shooting(ca.Function("step", [x, u], [x + 0.1 * ca.vertcat(x[1], u - force)]))
+    [callee] = chosen(nlp).callees
+    assert callee.arguments.shape == (3, 30)
+    assert_as_ipopt(nlp)
+
+
 def integrated_step(rate=None):
     x, u, usual = pendulum_rate()
     ode = {"x": x, "p": u, "ode": usual if rate is None else rate(x, u)}

@@ -47,13 +47,14 @@ def test_the_scalar_form_is_the_same_function(name):
     assert scalars.is_a("SXFunction")
     for state in np.random.default_rng(0).uniform(-1, 1, (5, 2)):
         assert scalars(state, 0.4).full() == pytest.approx(step(state, 0.4).full(), abs=1e-13)
-    nlp = multiple_shooting(step, 12)
+    nlp = multiple_shooting(step, 30)
     assert chosen(nlp).callees[0].kind is ca.SX
     assert_as_ipopt(nlp)
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_a_solve_keeps_its_digits_with_zero_pivots_and_rows_in_any_units(seed):
+def test_a_solve_keeps_its_digits_with_zero_pivots_and_rows_in_any_units(seed, monkeypatch):
+    monkeypatch.setattr(module, "MX_NODE", 10**6)
     rng, size = np.random.default_rng(seed), 1 + seed
     matrix, right = ca.MX.sym("a", size, size), ca.MX.sym("b", size, 2)
     solve = scalar_form(ca.Function("solve", [matrix, right], [ca.solve(matrix, right)]))
@@ -64,7 +65,7 @@ def test_a_solve_keeps_its_digits_with_zero_pivots_and_rows_in_any_units(seed):
 
 
 def test_what_has_no_scalar_form_or_would_not_repay_one_stays_mx():
-    wide = ca.MX.sym("a", 9, 9)
+    wide = ca.MX.sym("a", 7, 7)
     stages = [
         integrated(SWING, "collocation"),
         integrated(SWING, end=[0.3, 0.35]),
@@ -74,7 +75,14 @@ def test_what_has_no_scalar_form_or_would_not_repay_one_stays_mx():
         ca.Function("wide", [wide], [ca.inv(wide)]),
     ]
     assert [scalar_form(stage) for stage in stages] == [None] * len(stages)
-    assert scalar_form(STAGES["a mass matrix"](), calls=4) is None
+    assert scalar_form(STAGES["a mass matrix"](), calls=2) is None
+
+
+def test_a_loop_of_solves_without_a_function_is_expanded():
+    step = STAGES["a mass matrix"]()
+    nlp = multiple_shooting(lambda x, u: step.call([x, u], True)[0], 12)
+    assert chosen(nlp).kind is ca.SX
+    assert_as_ipopt(nlp)
 
 
 def test_a_callback_within_an_integrator_is_not_probed():
