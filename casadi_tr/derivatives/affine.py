@@ -12,9 +12,11 @@ import numpy as np
 
 from adaptive_tr.linalg.arrays import Index
 from adaptive_tr.problem.limits import check_set_up
+from casadi_tr.casadi_internals import for_instructions
 from casadi_tr.derivatives.tape import expanded
 
 _CONSTANT, _AFFINE, _OTHER = 0, 1, 2
+_CHECKED_EVERY = 256  # instructions, between two looks at the clock
 _ANY_NUMBER = {"max_io": 0}  # of outputs
 _LINEAR = {
     getattr(ca, f"OP_{name}")
@@ -87,10 +89,11 @@ def _affine_entries(function: Any) -> Index:
 def _degrees(function: Any) -> dict[tuple[int, int], int]:
     """In the first input, by output and entry. An MX output has one degree, at entry 0."""
     work, degrees = {-1: _CONSTANT}, dict[tuple[int, int], int]()
-    for k in range(function.n_instructions()):
-        check_set_up()
-        op = function.instruction_id(k)
-        inputs, outputs = function.instruction_input(k), function.instruction_output(k)
+    every = range(function.n_instructions())
+    program = (for_instructions(function, part, every) for part in ("id", "input", "output"))
+    for k, op, inputs, outputs in zip(every, *program, strict=True):
+        if k % _CHECKED_EVERY == 0:
+            check_set_up()
         if op == ca.OP_OUTPUT:
             place = outputs[0], outputs[1] if len(outputs) > 1 else 0
             degrees[place] = max(degrees.get(place, _CONSTANT), work[inputs[0]])
@@ -99,7 +102,8 @@ def _degrees(function: Any) -> dict[tuple[int, int], int]:
             degree = _CONSTANT if inputs[0] else _AFFINE
         else:
             degree = min(_degree(op, [work[place] for place in inputs]), _OTHER)
-        work.update((place, degree) for place in outputs if place >= 0)
+        for place in outputs:
+            work[place] = degree if place >= 0 else _CONSTANT
     return degrees
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, indices
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, indices
 from adaptive_tr.linalg.caching import cached_property
 from casadi_tr.derivatives.affine import affine_rows
 from casadi_tr.derivatives.kernel import Kernel
@@ -40,7 +40,8 @@ class Callee:
         order = np.concatenate([indices(varies), indices(~varies)])
         self.arguments, self.results = group.arguments[order], group.results
         self.inputs = ca.vertcat(self.varying, self.constant)
-        outputs = function.call(_shaped(self.inputs, order.argsort(), function))
+        arguments = _shaped(self.inputs, order.argsort(), function)
+        outputs = function.call(arguments) if group.callee.is_opaque else _body(function, arguments)
         self.outputs = ca.vcat([self.kind(0, 1), *(_nonzeros(outputs[k]) for k in group.outputs)])
         self.is_opaque, self.length = group.callee.is_opaque, is_varying.size
 
@@ -57,7 +58,12 @@ class Callee:
     def hessian(self, u_and_weights: Vector) -> Vector:
         """One triangle for each call, of the results' sum with these weights."""
         assert self._hessian
-        return self._hessian[0](u_and_weights).ravel()
+        kernel, (rows, _) = self._hessian
+        if not any_of(
+            u_and_weights[self.length + self.results.ravel()]
+        ):  # as for the objective's alone
+            return np.zeros(rows.size)
+        return kernel(u_and_weights).ravel()
 
     @property
     def hessian_places(self) -> tuple[Index, Index] | None:
@@ -104,6 +110,14 @@ def _shaped(column: Any, order: Index, function: Any) -> list[Any]:
         entries, first = order[first : first + shape.nnz()].tolist(), first + shape.nnz()
         arguments.append(ca.sparsity_cast(column[entries], shape) if entries else kind(shape))
     return arguments
+
+
+def _body(function: Any, arguments: list[Any]) -> Any:
+    """Through a call, MX would repeat the values in each sweep."""
+    try:
+        return function.call(arguments, True)
+    except RuntimeError:  # it has the option never_inline
+        return function.call(arguments)
 
 
 def _nonzeros(matrix: Any) -> Any:

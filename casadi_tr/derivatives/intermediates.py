@@ -186,7 +186,7 @@ class HessianInX:
         for stage in reversed(stages):
             count, before = stage.shape
             widths = np.r_[np.ones(before), np.diff(stage.starts)]
-            work = widths[triangle.rows] @ widths[triangle.cols]
+            work = (widths[triangle.rows] * widths[triangle.cols]).sum()  # `@` would wake BLAS
             if work > _FEW or stage.rows.size > _DENSE_FILL * count * before:
                 return False
             congruences.append(_Congruence(triangle, stage))

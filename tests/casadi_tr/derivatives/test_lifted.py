@@ -249,6 +249,8 @@ def odd_functions():
     branches = [ca.Function("branch", [z], [each]) for each in (z**2, ca.cos(z))]
     switch = ca.Function.if_else("switch", *branches)
     kept = ca.Function("kept", [z], [z * z[0]], {"never_inline": True})
+    layer = ca.DM(np.random.default_rng(0).normal(size=(40, 2)))
+    network = ca.Function("network", [w], [layer.T @ ca.tanh(layer @ w)], {"never_inline": True})
     table = ca.interpolant("table", "linear", [[-2, 0, 2], [-2, 0, 2]], list(range(9)))
     return {
         "an empty argument": lambda v: empty(v, ca.MX(0, 1))[0],
@@ -260,6 +262,7 @@ def odd_functions():
         "an assertion": checked,
         "a switch": lambda v: switch(v[0] > 0, v),
         "a call that is never inlined": ca.Function("outer", [z], [ca.sin(kept(z))]),
+        "matrix products that are never inlined": network,
         "a table of two variables": lambda v: table(v) * v,
     }
 
