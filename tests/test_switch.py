@@ -168,6 +168,15 @@ def test_a_first_solve_does_not_wait_for_scipys_statistics(run):
     assert run(PYOMO, program, switch="").splitlines() == ["True False", "0.5"]
 
 
+def test_a_first_solve_does_not_load_f2py_and_leaves_it_loadable(run):
+    program = """
+        import sys, numpy
+        pyo.SolverFactory("adaptive_tr").solve(m)
+        print("numpy.f2py" in sys.modules, numpy.f2py is sys.modules["numpy.f2py"])
+    """
+    assert run(PYOMO, program, switch="").splitlines() == ["False True"]
+
+
 @pytest.mark.parametrize("given", [None, "25"])
 def test_loading_the_libraries_leaves_the_process_as_it_was(run, given):
     program = f"""

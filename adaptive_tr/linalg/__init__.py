@@ -1,5 +1,5 @@
 """Vectors, matrices and their factorizations. Nothing here knows of optimization."""
 
-from adaptive_tr.linalg.threads import load_blas
+from adaptive_tr.linalg.loading import load_scipy
 
-load_blas()
+load_scipy()

@@ -6,12 +6,10 @@ core.
 
 from __future__ import annotations
 
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
-from importlib import import_module
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -19,24 +17,11 @@ from threadpoolctl import ThreadpoolController
 from adaptive_tr.linalg.per_thread import hold_across_forks
 
 _THREADS_PAY_FROM = 2000  # rows of a dense matrix
-_IDLE_SPIN = "OPENBLAS_THREAD_TIMEOUT"  # in cycles, as a power of two; 28 by default
 
 _lock = threading.Lock()
 hold_across_forks(_lock)
 _limit = ExitStack()
 _solves = 0  # the limit is the whole process's, so the last solve to end lifts it
-
-
-def load_blas() -> None:
-    """SciPy brings an OpenBLAS of its own, whose threads each spin for 0.1 s whenever they fall
-    idle, as they do at once. If we are the first to load it, they spin for a millisecond."""
-    import_module("numpy")  # whose own is left as it is
-    if _IDLE_SPIN not in os.environ:
-        os.environ[_IDLE_SPIN] = "21"
-        try:
-            import_module("scipy.linalg")
-        finally:
-            os.environ.pop(_IDLE_SPIN, None)
 
 
 @cache
