@@ -128,11 +128,17 @@ def _steps_of(integrator: Any) -> Any:
         raise _NoScalarForm  # it has events
     options = {"number_of_finite_elements": grid.steps, "simplify": True}
     steps = ca.integrator("steps", "rk", dae, grid.start, grid.ends, options)
-    sizes = map(integrator.nnz_in, range(integrator.n_in()))
+    sizes = _input_sizes(integrator)
+    if sizes != _input_sizes(steps):  # it also integrates sensitivities
+        raise _NoScalarForm
     point = [0.1 + abs(generic_vector(size)) / 4 for size in sizes]
     if not (steps.is_a("MXFunction") and _agree(integrator, steps, point)):
         raise _NoScalarForm
     return steps
+
+
+def _input_sizes(function: Any) -> list[int]:
+    return [function.nnz_in(k) for k in range(function.n_in())]
 
 
 def _linear_solver(original: Any, node: Any) -> Any:

@@ -85,6 +85,14 @@ def test_a_loop_of_solves_without_a_function_is_expanded():
     assert_as_ipopt(nlp)
 
 
+@pytest.mark.parametrize("is_reverse", [False, True])
+def test_a_stage_may_hold_an_integrators_sensitivities(is_reverse):
+    end = integrated(SWING)(X, U)
+    step = ca.Function("step", [X, U], [end + ca.jtimes(end, X, ca.sin(X), is_reverse) / 50])
+    assert scalar_form(step) is None
+    assert len(chosen(multiple_shooting(step, 6)).callees) == 1
+
+
 def test_a_callback_within_an_integrator_is_not_probed():
     drag = Drag()
     assert scalar_form(integrated(ca.vertcat(X[1], U - drag(X[1])))) is None
