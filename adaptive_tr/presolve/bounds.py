@@ -42,7 +42,7 @@ class _Bounds:
             self.is_general[self._absorb(problem, linear, is_short, lower, upper)] = False
         self.box, self.rows = Box(lower, upper), indices(self.is_general)
         self.row_box = Box(problem.constraint_lower[self.rows], problem.constraint_upper[self.rows])
-        self.answers: dict[str, Any] = {}  # see `_kept_with_bounds`
+        self.cache: dict[str, Any] = {}  # see `_cached_with_bounds`
 
     @classmethod
     def of(cls, problem: Problem, linear: LinearRows, is_bounded: Mask) -> _Bounds:
@@ -101,17 +101,17 @@ class _Bounds:
         return np.concatenate([holds, self.absorbed])
 
 
-def _kept_with_bounds(find: Callable[[Presolve], T]) -> Callable[[Presolve], T]:
-    """For what only the bounds and the model's structure decide. Do not change it in place."""
+def _cached_with_bounds(find: Callable[[Presolve], T]) -> Callable[[Presolve], T]:
+    """Reuses the result in later solves with the same bounds, so do not change it in place."""
 
     @wraps(find)
-    def kept(presolve: Presolve) -> T:
-        answers = presolve._bounds.answers
-        if find.__name__ not in answers:
-            answers[find.__name__] = find(presolve)
-        return answers[find.__name__]  # type: ignore[no-any-return]
+    def cached(presolve: Presolve) -> T:
+        cache = presolve._bounds.cache
+        if find.__name__ not in cache:
+            cache[find.__name__] = find(presolve)
+        return cache[find.__name__]  # type: ignore[no-any-return]
 
-    return kept
+    return cached
 
 
 class Presolve:
@@ -142,7 +142,7 @@ class Presolve:
         self._judged: tuple[Point | None, Vector] = None, self.slopes
 
     @property
-    @_kept_with_bounds
+    @_cached_with_bounds
     def is_linear(self) -> bool:
         return count(self.is_general[self.linear.rows]) == self.rows.size
 
@@ -153,12 +153,12 @@ class Presolve:
             self._judged = point, values - clip(values, self.row_box.lower, self.row_box.upper)
         return self._judged[1]
 
-    @_kept_with_bounds
+    @_cached_with_bounds
     def has_objective(self) -> bool:
-        """Whether it depends on a variable that is not fixed."""
+        """Whether the objective depends on a variable that is not fixed."""
         return any_of(self.problem.functions.objective_variables() & self.box.is_free)
 
-    @_kept_with_bounds
+    @_cached_with_bounds
     def used_variables(self) -> Mask:
         """Those in the objective or in one of `rows`."""
         functions = self.problem.functions
@@ -167,7 +167,7 @@ class Presolve:
         is_used[pattern.cols if has_all else pattern.cols[self.is_general[pattern.rows]]] = True
         return is_used
 
-    @_kept_with_bounds
+    @_cached_with_bounds
     def constant_rows(self) -> Mask:
         """Which of `rows` have only fixed variables, or none."""
         pattern, is_free = self.problem.functions.jacobian_pattern, self.box.is_free

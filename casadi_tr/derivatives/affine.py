@@ -103,7 +103,8 @@ def _degrees(function: Any) -> dict[tuple[int, int], int]:
         else:
             degree = min(_degree(op, [work[place] for place in inputs]), _OTHER)
         for place in outputs:
-            work[place] = degree if place >= 0 else _CONSTANT
+            if place >= 0:
+                work[place] = degree
     return degrees
 
 

@@ -33,7 +33,8 @@ class Callee:
         function = scalars or group.callee.function
         is_scalar = function.is_a("SXFunction") and not group.callee.stops_derivatives
         self.kind: Any = ca.SX if is_scalar else ca.MX
-        self.threads = _threads(function) if group.callee.is_opaque else 1
+        self.is_opaque, self.length = group.callee.is_opaque, is_varying.size
+        self.threads = _threads(function) if self.is_opaque else 1
         varies = is_varying[group.arguments].sum(axis=1) > 0
         self.varying = self.kind.sym("u", int(varies.sum()))
         self.constant = self.kind.sym("c", int((~varies).sum()))
@@ -41,9 +42,8 @@ class Callee:
         self.arguments, self.results = group.arguments[order], group.results
         self.inputs = ca.vertcat(self.varying, self.constant)
         arguments = _shaped(self.inputs, order.argsort(), function)
-        outputs = function.call(arguments) if group.callee.is_opaque else _body(function, arguments)
+        outputs = function.call(arguments) if self.is_opaque else _inlined_call(function, arguments)
         self.outputs = ca.vcat([self.kind(0, 1), *(_nonzeros(outputs[k]) for k in group.outputs)])
-        self.is_opaque, self.length = group.callee.is_opaque, is_varying.size
 
         # In reverse mode, the NaN of a branch that is not taken can spread.
         modes = {"allow_reverse": scalars is None}
@@ -59,9 +59,8 @@ class Callee:
         """One triangle for each call, of the results' sum with these weights."""
         assert self._hessian
         kernel, (rows, _) = self._hessian
-        if not any_of(
-            u_and_weights[self.length + self.results.ravel()]
-        ):  # as for the objective's alone
+        weights = u_and_weights[self.length + self.results.ravel()]
+        if not any_of(weights):  # as in the Hessian of the objective alone
             return np.zeros(rows.size)
         return kernel(u_and_weights).ravel()
 
@@ -112,8 +111,8 @@ def _shaped(column: Any, order: Index, function: Any) -> list[Any]:
     return arguments
 
 
-def _body(function: Any, arguments: list[Any]) -> Any:
-    """Through a call, MX would repeat the values in each sweep."""
+def _inlined_call(function: Any, arguments: list[Any]) -> Any:
+    """The derivatives of a call node would compute its values again in each sweep."""
     try:
         return function.call(arguments, True)
     except RuntimeError:  # it has the option never_inline

@@ -83,7 +83,7 @@ class Outline:
 
     @property
     def share_of_calls(self) -> float:
-        """In the work of an MX graph. An integrator's is not known, and counts as all."""
+        """The share of an MX graph's work that is in its calls; 1 if one has an unknown cost."""
         callees = [call.callee for call in self.calls]
         if any(each.is_opaque and not each.operations for each in callees):
             return 1.0

@@ -77,7 +77,7 @@ class _Rewriter:
         if outline.is_table and function.n_in() == 1 and self.allows_tables:
             return function
         if function.class_name() == "RungeKutta":
-            self.of(self.outlines.of(function.oracle()))  # first, so that no user's code is probed
+            self.of(self.outlines.of(function.oracle()))  # `_steps_of` would run a callback in it
             return self.of(self.outlines.of(_steps_of(function)))
         if outline.is_map and outline.mapped:
             return self.of(outline.mapped).map(outline.repeats)
@@ -155,7 +155,7 @@ def _linear_solver(original: Any, node: Any) -> Any:
 
 
 def _solve_by_qr(matrix: Any, right: Any) -> Any:
-    """Modified Gram-Schmidt on [A, B], which is backward stable and needs no branch (Björck 1994).
+    """Modified Gram-Schmidt on [A, B], which is backward stable and needs no branch.
 
     A's rows are equilibrated first. Q's columns are left unnormalised, so R has a unit diagonal.
     """

@@ -73,7 +73,7 @@ class WholeFunctions(ModelFunctions):
         # A graph that calls no other function has every derivative.
         self.is_closed = self.kind is ca.SX and not self.graph.find_functions()
         self._is_small = self.is_closed and self.size <= _ONE_SWEEP and self.given.is_empty
-        self._objective_hessian: Buffered | None = None  # it pays only over many solves
+        self._expects_many_solves = False
 
     @property
     def tape(self) -> Tape | None:
@@ -98,8 +98,8 @@ class WholeFunctions(ModelFunctions):
     def prepare(self, with_hessian: bool) -> None:
         _ = self._values, self._derivatives, self._linear_rows, with_hessian and self._hessian
         _ = self.parameters.size and self._parameter_gradient, self._objective_variables
-        if with_hessian and self.parameters.size:
-            self._objective_hessian = self._hessian_without_rows
+        self._expects_many_solves = self.parameters.size > 0
+        _ = with_hessian and self._expects_many_solves and self._objective_hessian
 
     def objective_variables(self) -> Mask:
         return self._objective_variables
@@ -121,8 +121,8 @@ class WholeFunctions(ModelFunctions):
                 return finite(function(*arguments, vector)[0])
 
             return Matrix(self.size, product)
-        if self._objective_hessian and not any_of(multipliers):
-            function = self._objective_hessian
+        if self._expects_many_solves and not any_of(multipliers):
+            function = self._objective_hessian or function
         return SparseMatrix(pattern, pattern.assemble(finite(function(*arguments)[0])))
 
     def gauss_newton(self, x: Vector) -> Matrix | None:
@@ -273,8 +273,8 @@ class WholeFunctions(ModelFunctions):
         return self.build("hessian", inputs, [triangle]), pattern
 
     @built_on_demand
-    def _hessian_without_rows(self) -> Buffered | None:
-        """Each solve asks for the objective's curvature, and a controller's work is in its rows."""
+    def _objective_hessian(self) -> Buffered | None:
+        """On the Lagrangian's pattern. None unless it is far cheaper than the whole Hessian."""
         if not (self.is_closed and self.given.is_empty) or self.build.compiles:
             return None
         if not (self._hessian and self._hessian[1]):

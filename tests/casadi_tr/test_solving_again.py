@@ -15,6 +15,7 @@ def test_the_hessian_without_multipliers_is_the_objectives():
         rows = ca.sin(rows) * rows[::-1] + p
     functions = WholeFunctions(x, p, p * x[0] ** 2 * x[1], rows)
     functions.prepare(with_hessian=True)
+    assert functions._objective_hessian is not None
     at = np.array([2.0, 3.0, 5.0])
     for value in (7.0, -1.0):
         functions.parameters = np.array([value])
