@@ -156,6 +156,24 @@ def test_pynumero_evaluates_a_model_without_its_compiled_library(run):
     assert run(program).splitlines() == expected
 
 
+def test_pynumero_has_the_derivatives_of_a_power_of_zero_and_the_hessians_own_pattern(run):
+    """One square of 300 terms has 300·301/2 entries in a triangle."""
+    program = """
+        import pyomo.environ as pyo
+        from pyomo.contrib.pynumero.interfaces.pyomo_nlp import PyomoNLP
+        m = pyo.ConcreteModel()
+        m.x, m.y = pyo.Var(initialize=0), pyo.Var(initialize=2)
+        m.z = pyo.Var(range(600), initialize=1)
+        m.f = pyo.Objective(expr=sum(m.z[k] for k in range(300)) ** 2)
+        m.c = pyo.Constraint(expr=m.x**m.y + sum(m.z.values()) == 1)
+        nlp = PyomoNLP(m)
+        print(nlp.extract_submatrix_jacobian([m.x, m.y, m.z[0]], [m.c]).toarray())
+        hessian = nlp.evaluate_hessian_lag()
+        print(hessian.nnz <= 300**2 + 4, hessian.sum())
+    """
+    assert run(program).splitlines() == ["[[0. 0. 1.]]", f"True {2.0 * 300**2}"]
+
+
 def test_a_first_solve_does_not_wait_for_scipys_statistics(run):
     """Pyomo loads them after any import of SciPy. They must still be there when it needs them."""
     program = """

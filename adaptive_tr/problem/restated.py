@@ -28,6 +28,20 @@ def forget_scales(problem: Problem) -> None:
     )
 
 
+def unusable_scale(problem: Problem) -> str:
+    """What is wrong with the first scaling factor that is not positive and finite, if any."""
+    names = problem.names
+    for factors, name in (
+        (np.array([problem.objective_scale]), names.output),
+        (problem.variable_scales, names.variable),
+        (problem.constraint_scales, names.constraint),
+    ):
+        if factors is not None and any_of(is_bad := (factors <= 0) | np.isinf(factors)):
+            k = int(is_bad.argmax())
+            return f"The scaling_factor of {name(k)} is {factors[k]}; it must be positive."
+    return ""
+
+
 def scale_objective(problem: Problem, factor: float) -> None:
     """A negative factor reverses the sense."""
     if abs(factor) != 1:

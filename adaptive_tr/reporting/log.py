@@ -31,6 +31,14 @@ class Row(NamedTuple):
     barrier: BarrierStep
 
 
+def write_lines(stream: TextIO, *lines: str) -> None:
+    """Letters that the stream's encoding lacks are escaped: an error would lose the answer."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    text = "".join(line + "\n" for line in lines)
+    stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+    stream.flush()
+
+
 class Log:
     """Writes to one stream. Level 1 has the head and the end, and level 2 the steps too."""
 
@@ -41,8 +49,7 @@ class Log:
         self.shows_steps = level >= self.STEPS_LEVEL
 
     def write(self, *lines: str) -> None:
-        self.stream.write("".join(line + "\n" for line in lines))
-        self.stream.flush()
+        write_lines(self.stream, *lines)
 
     def title(self) -> str:
         return "adaptive-tr"

@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 from adaptive_tr.settings.ipopt_tuning import TUNING
@@ -72,6 +73,7 @@ class IpoptOptions:
     max_cpu_time: float = option(math.inf, nonnegative)
     mu_target: float = option(0.0, nonnegative)
     limited_memory_max_history: int | None = option(None, count)
+    suppress_all_output: bool = option(False, boolean)
     output_file: str = option("", _path)
     file_append: bool = option(False, boolean)
     file_print_level: int = option(5, count)
@@ -121,13 +123,17 @@ def _read(path: str) -> Iterator[tuple[str, str]]:
         raise ValueError(f"The option file {path} cannot be read: {error.strerror}.") from None
     is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     lines = data.decode("utf-16" if is_wide else "utf-8-sig", "replace").splitlines()
-    for place, line in enumerate(lines, 1):
-        words = [word for word in re.findall(r'"[^"]*"|#.*|[^\s#]+', line) if word[0] != "#"]
-        if len(words) % 2 or "=" in words:
+    # As for Ipopt, the end of a line only ends a comment.
+    words = [
+        (place, word)
+        for place, line in enumerate(lines)
+        for word in re.findall(r'"[^"]*"|#.*|[^\s#]+', line)
+        if word[0] != "#"
+    ]
+    for (place, name), (_, value) in zip_longest(words[::2], words[1::2], fillvalue=(0, "")):
+        if not value or value == "=" or "=" in name:
             raise ValueError(
-                f"Line {place} of the option file {path} must be a name, a space and a value, but "
-                f"it is {line.strip()!r}."
+                f"Line {place + 1} of the option file {path} must be a name, a space and a value, "
+                f"but it is {lines[place].strip()!r}."
             )
-        yield from zip(
-            map(str.lower, words[::2]), (each.strip('"') for each in words[1::2]), strict=True
-        )
+        yield name.lower(), value.strip('"')

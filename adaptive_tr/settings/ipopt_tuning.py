@@ -68,7 +68,7 @@ TUNING = frozenset(
     spral_gpu_perf_coeff spral_ignore_numa spral_max_load_inbalance spral_min_gpu_work spral_nemin
     spral_order spral_pivot_method spral_print_level spral_scaling spral_scaling_1 spral_scaling_2
     spral_scaling_3 spral_small spral_small_subtree_threshold spral_switch_1 spral_switch_2
-    spral_switch_3 spral_u spral_umax spral_use_gpu start_with_resto suppress_all_output tau_min
+    spral_switch_3 spral_u spral_umax spral_use_gpu start_with_resto tau_min
     theta_max_fact theta_min theta_min_fact timing_statistics tiny_step_tol tiny_step_y_tol vartheta
     wantsol warm_start_bound_frac warm_start_bound_push warm_start_entire_iterate
     warm_start_mult_bound_push warm_start_mult_init_max warm_start_same_structure

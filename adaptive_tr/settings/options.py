@@ -123,6 +123,8 @@ def parse_options(
         ipopt = IpoptOptions(**theirs, stands_in=as_ipopt, ignored=tuple(dict.fromkeys(unused)))
     if as_ipopt:
         given.setdefault("print_level", _IPOPTS_PRINT_LEVEL)
+    if ipopt.suppress_all_output:
+        given["print_level"] = 0
     given["time_limit"] = min(given.get("time_limit", math.inf), ipopt.max_cpu_time)
     if (memory := ipopt.limited_memory_max_history) and getattr(given.get("hessian"), "memory", 0):
         tuning.setdefault("hessian.memory", memory)

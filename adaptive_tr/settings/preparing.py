@@ -17,7 +17,10 @@ from adaptive_tr.settings.options import Options
 def restate(problem: Problem, options: Options) -> list[str]:
     """Apply the options that change the problem. Returns what the user should know of that."""
     given = options.ipopt
-    if options.scaling == "user_first":
+    fault = restated.unusable_scale(problem)
+    if fault and options.scaling in ("user", "user_only"):
+        raise ValueError(fault)
+    if options.scaling == "user_first" and not fault:
         problem.with_spare_scales = copy.copy(problem)
     if options.scaling in ("user_first", "automatic", "none"):
         restated.forget_scales(problem)

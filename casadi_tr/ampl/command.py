@@ -18,7 +18,8 @@ Solves an AMPL .nl file, text or binary, and writes the answer to model.sol. If 
 model.col exist, messages use their names.
 
   -AMPL         be called as Ipopt is by Pyomo, AMPL and JuMP
-  -of FILE      write the answer to FILE
+  -o FILE       write the answer to FILE
+  -i LIBRARY    take external functions from LIBRARY
   -=            list the options
   -v            show the version
   --version     the same, after that of the protocol
@@ -29,7 +30,7 @@ from the variables ipopt_options and adaptive_tr_options, then from the argument
 ipopt.opt, or the file that option_file_name names. With wantsol=0 no file is written; add 2 to
 print the variables, and 4 the duals.
 
-The variable AMPLFUNC names the libraries of external functions, one on each line.
+Without -i, the variable ampl_funclibs or else AMPLFUNC names the libraries, one on each line.
 
 The exit status is 0 if the solve has come to a verdict, whichever it is, and 1 after an error.
 """

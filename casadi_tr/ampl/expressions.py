@@ -39,7 +39,7 @@ _OPERATORS = {
     73: (ca.OP_EQ, 2),  # if and only if
 }
 _MIRRORED = {28: ca.OP_LE, 29: ca.OP_LT}  # >= and >
-_LESS, _INTEGER_DIVISION, _PIECEWISE_LINEAR = 6, 55, 64
+_LESS, _INTEGER_DIVISION, _PIECEWISE_LINEAR, _LOGISTIC = 6, 55, 64, 79
 _UNSUPPORTED = {56: "precision", 57: "round", 58: "trunc", 60: "numberof", 74: "alldiff"}
 
 
@@ -142,6 +142,9 @@ class Expressions:
             pending += [quotient := new(ca.OP_DIV)] * 2
             whole = new(ca.OP_FLOOR, new(ca.OP_FABS, quotient))
             root = new(ca.OP_MUL, new(ca.OP_SIGN, quotient), whole)
+        elif code == _LOGISTIC:
+            pending.append(argument := new(ca.OP_ASSIGN))
+            root = self._logistic(argument)
         elif code == _PIECEWISE_LINEAR:
             pending.append(argument := new(ca.OP_ASSIGN))
             root = self._piecewise_linear(argument)
@@ -151,6 +154,13 @@ class Expressions:
                 f"The operator o{code}{name} at {self.records.place()} is unknown to adaptive-tr."
             )
         return root
+
+    def _logistic(self, x: int) -> int:
+        """1 / (1 + exp(−x)), in a form whose derivatives overflow on neither side."""
+        new, one = self.new, self.constant(1)
+        is_negative = new(ca.OP_LT, x, self.constant(0))
+        small = new(ca.OP_EXP, new(IF, is_negative, x, new(ca.OP_NEG, x)))
+        return new(ca.OP_DIV, new(IF, is_negative, small, one), new(ca.OP_ADD, one, small))
 
     def _piecewise_linear(self, x: int) -> int:
         """Slopes and breakpoints come in turn. It is 0 at 0."""

@@ -20,7 +20,7 @@ _IS_REAL = 4  # a bit in a suffix's kind
 
 @dataclass
 class NlFile:
-    """A model as the file states it. Of several objectives, the first counts."""
+    """A model as the file states it. Of several objectives, the tape has the first."""
 
     header: Header
     tape: Tape  # its objective is to be minimised

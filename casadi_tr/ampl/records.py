@@ -282,7 +282,7 @@ def _header(options: list[float], counts: list[list[int]], size: int) -> Header:
         )
     if sizes[5]:
         raise BadFile("The model has logical constraints, which adaptive-tr cannot solve.")
-    if nonlinear_rows[2]:
+    if any(nonlinear_rows[2:4]):  # linear ones, and nonlinear ones
         raise BadFile(
             "The model has complementarity constraints. State each as a >= 0, b >= 0 and a*b <= 0."
         )

@@ -14,6 +14,7 @@ from adaptive_tr.problem.limits import Limits
 from adaptive_tr.problem.result import Outcome, Stop
 from adaptive_tr.problem.statement import Names
 from adaptive_tr.reporting.ipopt_log import ENDINGS, solver_message
+from adaptive_tr.reporting.log import write_lines
 from adaptive_tr.settings.options import Options, parse_options
 from adaptive_tr.settings.values import count, word
 from adaptive_tr.solve import solve
@@ -39,8 +40,8 @@ def run(asked: Arguments) -> None:
         except BadFile as error:
             raise BadFile(f"{path}: {error}") from None
         names = statement.names_beside(asked.stub, model)
-        solution = _solved(model, names, options, limits)
-    if wanted & _WRITE or asked.is_called_by_program:
+        solution = _solved(model, names, asked.libraries, options, limits)
+    if wanted & _WRITE or asked.is_called_by_program or asked.sol_path:
         target = Path(asked.sol_path or asked.stub + ".sol")
         target.write_text(sol_text(model, solution), encoding="utf-8")
     if wanted & _PRINT_VARIABLES:
@@ -67,9 +68,11 @@ def _options(given: Mapping[str, str]) -> tuple[Options, int]:
         raise BadOption(f"Option {name!r} cannot be {value!r}: {error}.") from None
 
 
-def _solved(model: NlFile, names: Names, options: Options, limits: Limits) -> Solution:
+def _solved(
+    model: NlFile, names: Names, libraries: str | None, options: Options, limits: Limits
+) -> Solution:
     try:
-        problem = statement.problem_of(model, names)
+        problem = statement.problem_of(model, names, libraries)
     except Stop as stop:  # out of time
         if options.print_level:
             print(stop.outcome.message)
@@ -88,6 +91,5 @@ def _solution(outcome: Outcome, x: Vector, y: Vector, z: Vector, sense: float) -
 def _show(title: str, name: Callable[[int], str], values: Vector) -> None:
     labels = list(map(name, range(values.size)))
     width = max(map(len, [title, *labels]))
-    print(f"\n{title:{width}}  value")
-    for label, value in zip(labels, values.tolist(), strict=True):
-        print(f"{label:{width}}  {value}")
+    rows = zip([title, *labels], ["value", *values.tolist()], strict=True)
+    write_lines(sys.stdout, "", *(f"{label:{width}}  {value}" for label, value in rows))

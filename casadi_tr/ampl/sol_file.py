@@ -11,6 +11,7 @@ from adaptive_tr.settings.ipopt_options import INFINITE_BOUND
 from casadi_tr.ampl.nl_file import NlFile
 
 _REAL_ON_VARIABLES = 4  # the kind of a suffix
+_READ_AT_ONCE = 511  # bytes of a line, by AMPL's readers
 
 
 class Solution(NamedTuple):
@@ -28,7 +29,8 @@ def sol_text(model: NlFile, solution: Solution) -> str:
     options, (n, m) = model.header.options, (solution.x.size, solution.duals.size)
     has_tolerance = options[1:2] == [3]
     integers = [int(each) for each in (options[:-1] if has_tolerance else options)]
-    lines: list[object] = ["", " ".join(solution.message.split()), ""]
+    # The message ends at the first empty line, so its own blank line holds a space.
+    lines: list[object] = [" ", _one_line(solution.message), ""]
     if options:
         lines += ["Options", len(integers) + 2 * has_tolerance, *integers, m, m, n, n]
         lines += options[-1:] * has_tolerance
@@ -42,3 +44,9 @@ def sol_text(model: NlFile, solution: Solution) -> str:
         lines += [f"suffix {_REAL_ON_VARIABLES} {listed.size} {len(name) + 1} 0 0", name]
         lines += map("{} {}".format, listed.tolist(), values[listed].tolist())
     return "".join(f"{line}\n" for line in lines)
+
+
+def _one_line(message: str) -> str:
+    """A reader that got the line's end as a piece by itself would take it for an empty line."""
+    line = " ".join(message.split())
+    return line + " " * (len(line.encode()) % _READ_AT_ONCE == 0)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import dataclasses
 import math
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import casadi as ca
@@ -19,11 +20,12 @@ from casadi_tr.ampl.calls import LibraryCall
 from casadi_tr.ampl.expressions import CallSite
 from casadi_tr.ampl.nl_file import CONSTRAINTS, OBJECTIVES, VARIABLES, NlFile
 from casadi_tr.ampl.original import TapeOriginal
-from casadi_tr.derivatives import from_tape, vanishing
+from casadi_tr.derivatives import ModelFunctions, from_tape, vanishing
 from casadi_tr.derivatives.operations import CALL
 from casadi_tr.derivatives.tape import Tape
 
 _DEFAULT_LIBRARY = "amplfunc.dll"  # on every system
+_Differentiate = Callable[[Tape], ModelFunctions]
 
 
 def names_beside(stub: str, model: NlFile) -> Names:
@@ -45,7 +47,12 @@ def _lines(path: Path) -> list[str]:
     return [line.decode("utf-8-sig", "replace") for line in path.read_bytes().splitlines()]
 
 
-def problem_of(model: NlFile, names: Names) -> Problem:
+def problem_of(model: NlFile, names: Names, libraries: str | None = None) -> Problem:
+    if model.header.objectives > 1:
+        raise ValueError(
+            f"The model has {model.header.objectives} objectives. Keep one, as AMPL's commands "
+            "objective and drop do."
+        )
     lower, upper = model.bounds
     integers = np.array([k for each in model.header.integers for k in each], np.int64)
     if (free := np.sort(integers[lower[integers] != upper[integers]])).size:
@@ -53,25 +60,37 @@ def problem_of(model: NlFile, names: Names) -> Problem:
             f"adaptive-tr solves continuous models, but {listing(free, names.variable)} must be "
             "integer or binary. Fix them, or relax them."
         )
-    functions, original = evaluators(model)
+    functions, original = evaluators(model, libraries)
     problem = Problem(functions, model.start, lower, upper, *model.constraint_bounds)
     problem.names, problem.sense, problem.original = names, model.sense, original
     _read_suffixes(problem, model)
     return problem
 
 
-def evaluators(model: NlFile) -> tuple[Functions, TapeOriginal]:
-    calls = _calls(model.calls)
+def evaluators(
+    model: NlFile, libraries: str | None = None, differentiate: _Differentiate = from_tape
+) -> tuple[Functions, TapeOriginal]:
+    calls = _calls(model.calls, libraries)
     tape = _without_constant_calls(model.tape, calls)
-    return _functions(tape, calls), TapeOriginal(tape, calls)
+    return _functions(tape, calls, differentiate), TapeOriginal(tape, calls)
 
 
-def _calls(sites: Sequence[CallSite]) -> list[LibraryCall]:
-    """The variable AMPLFUNC has a library on each line. The first one with a name has it."""
+def _library_paths(given: str | None) -> list[str]:
+    """By funcadd1.c: one on each line or in quotes; a folder stands for its amplfunc.dll."""
+    given = given or os.environ.get("ampl_funclibs") or os.environ.get("AMPLFUNC", "")  # noqa: SIM112
+    named = re.findall(r""""([^"]+)"|'([^']+)'|(\S.*)""", given)
+    paths = ["".join(groups).strip() for groups in named]
+    paths = [os.path.join(p, _DEFAULT_LIBRARY) if os.path.isdir(p) else p for p in paths]
+    if paths == ["-"]:
+        return []
+    return paths or [_DEFAULT_LIBRARY] * os.path.exists(_DEFAULT_LIBRARY)
+
+
+def _calls(sites: Sequence[CallSite], given: str | None) -> list[LibraryCall]:
+    """The first library with a name has it."""
     if not sites:
         return []
-    paths = [line.strip().strip("\"'") for line in os.environ.get("AMPLFUNC", "").splitlines()]
-    paths = list(filter(None, paths)) or [_DEFAULT_LIBRARY] * os.path.exists(_DEFAULT_LIBRARY)
+    paths = _library_paths(given)
     libraries = [library.loaded(os.path.abspath(p) if os.path.exists(p) else p) for p in paths]
     calls = []
     for name, arguments in sites:
@@ -93,7 +112,9 @@ def _without_constant_calls(tape: Tape, calls: Sequence[LibraryCall]) -> Tape:
     return dataclasses.replace(tape, op=op, value=value)
 
 
-def _functions(tape: Tape, calls: Sequence[LibraryCall]) -> Functions:
+def _functions(
+    tape: Tape, calls: Sequence[LibraryCall], differentiate: _Differentiate
+) -> Functions:
     nodes, rows = indices(tape.op == CALL), tape.outputs.size - 1
     links, first = [], tape.outputs.size
     for k, node in enumerate(nodes):
@@ -105,14 +126,14 @@ def _functions(tape: Tape, calls: Sequence[LibraryCall]) -> Functions:
         tape.value[nodes] = tape.variables + np.arange(nodes.size)
         tape.variables += nodes.size
     parameters = np.zeros(0)
-    inner = from_tape(vanishing.without(tape, vanishing.Vanishing(tape).nodes(parameters)))
+    inner = differentiate(vanishing.without(tape, vanishing.Vanishing(tape).nodes(parameters)))
     inner.parameters = parameters
     return Chained(inner, Wiring(links, rows, np.zeros(0, np.int64))) if links else inner
 
 
 def _read_suffixes(problem: Problem, model: NlFile) -> None:
     """Scaling factors, and multipliers to start from, with the signs that Ipopt gives them."""
-    header, names = model.header, problem.names
+    header = model.header
     sizes = header.variables, header.constraints, max(header.objectives, 1)
 
     def suffix(kind: int, name: str, default: float) -> Vector:
@@ -123,13 +144,8 @@ def _read_suffixes(problem: Problem, model: NlFile) -> None:
 
     if any(name == "scaling_factor" for _, name in model.suffixes):
         factors = [suffix(kind, "scaling_factor", math.nan) for kind in range(3)]
-        owners = names.variable, names.constraint, lambda _: names.objective
-        for given, owner in zip(factors, owners, strict=True):
+        for given in factors:
             given[given == 0] = math.nan  # to AMPL, a suffix that is not set is zero
-            for k in indices((given < 0) | np.isinf(given))[:1]:
-                raise ValueError(
-                    f"The scaling_factor of {owner(k)} is {given[k]}; it must be positive."
-                )
         problem.variable_scales, problem.constraint_scales = (
             factors[VARIABLES],
             factors[CONSTRAINTS],

@@ -27,11 +27,6 @@ def read_suffixes(
         id(row): (row, row.scale) for row in rows if not math.isnan(row.scale)
     }
     if scales:
-        for component, factor in scales.values():
-            if not 0 < factor < math.inf:
-                raise ValueError(
-                    f"The scaling_factor of {component.name} is {factor}; it must be positive."
-                )
         problem.objective_scale = _entries(scales, [parts.objective], np.nan)[0]
         problem.variable_scales = _entries(scales, variables, np.nan)
         problem.constraint_scales = _entries(scales, constraints, np.nan)

@@ -18,7 +18,10 @@ from adaptive_tr.linalg.matrices import Matrix, SparseMatrix
 from casadi_tr.ampl import statement
 from casadi_tr.ampl.nl_file import read_nl
 from casadi_tr.ampl.sol_file import Solution, sol_text
-from casadi_tr.derivatives import GRAPH_LOCK
+from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape
+from casadi_tr.derivatives.powers import with_powers_of_zero
+from casadi_tr.derivatives.tape import Tape
+from casadi_tr.derivatives.whole import WholeFunctions
 
 
 class _Interface:
@@ -32,7 +35,7 @@ class _Interface:
         self.stub = str(filename).removesuffix(".nl")
         self.model = model = read_nl(Path(self.stub + ".nl").read_bytes())
         with GRAPH_LOCK:
-            self.functions = functions = statement.evaluators(model)[0]
+            self.functions = functions = statement.evaluators(model, None, _differentiated)[0]
         with np.errstate(all="ignore"):
             functions.values(model.start)  # external functions learn their patterns from it
             hessian = functions.hessian(model.start, 1.0, np.ones(model.header.constraints))
@@ -114,6 +117,19 @@ class _Interface:
         none = np.zeros(x.size)
         solution = Solution(msg, ampl_solve_status_num, x, lam, none, none > 0)
         Path(self.stub + ".sol").write_text(sol_text(self.model, solution), encoding="utf-8")
+
+
+def _differentiated(tape: Tape) -> ModelFunctions:
+    """PyNumero needs the Hessian's entries, which the evaluators for a solve may not form."""
+    tape = with_powers_of_zero(tape)
+    functions = from_tape(tape)
+    with np.errstate(all="ignore"):
+        hessian = functions.hessian(np.ones(tape.variables), 1.0, np.ones(tape.outputs.size - 1))
+    if type(hessian) is SparseMatrix:
+        return functions
+    whole = WholeFunctions(*tape.to_sx(), tape=tape)
+    whole.has_dense_hessian = False
+    return whole
 
 
 def _defined(evaluate: Any, x: Vector, part: int) -> Any:

@@ -1,10 +1,13 @@
 """The command, called as a user does, and by Pyomo's three interfaces to Ipopt's executable."""
 
+import io
 import math
+import os
 import shutil
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.common import Executable
@@ -14,6 +17,8 @@ from pyomo.contrib.solver.solvers.ipopt import Ipopt
 
 import adaptive_tr
 from casadi_tr.ampl.command import main
+from casadi_tr.ampl.nl_file import read_nl
+from casadi_tr.ampl.sol_file import Solution, sol_text
 from pyomo_tr.solvers.base import command_path
 from tests.casadi_tr.ampl.files import as_binary, by_hand, written
 
@@ -87,6 +92,66 @@ def test_a_verdict_has_ipopts_code_and_the_models_names(m, change, arguments, co
     assert answer().solve_code == code and words in answer().message
 
 
+def read_by_ampl(solver):
+    """Minimise x + 3y under x + y ≥ 2 and x ≤ 1.5: y = 0.5, and the constraint costs 3."""
+    nlwpy = pytest.importorskip("nlwpy")
+    model = nlwpy.NLModel("mix")
+    model.SetCols([0, 0], [1.5, math.inf], [0, 0])
+    model.SetRows([2], [math.inf], nlwpy.MatrixFormat.Rowwise, [0], [0, 1], [1, 1])
+    model.SetLinearObjective(nlwpy.ObjSense.Minimize, 0, [1, 3])
+    reader = nlwpy.NLSolver()
+    reader.SetFileStub("mix")
+    found = reader.Solve(model, solver, "print_level=0")
+    assert not reader.GetErrorMessage()
+    return found
+
+
+def test_ampls_own_reader_accepts_the_answer():
+    found = read_by_ampl(COMMAND)
+    assert found.solve_result_ == 0 and "Optimal Solution Found" in found.solve_message_
+    assert [*found.x_, *found.y_] == pytest.approx([1.5, 0.5, 3])
+
+
+@pytest.mark.skipif(os.name == "nt", reason="`true` stands in for a solver that has written")
+@pytest.mark.parametrize("length", [510, 511, 512, 1022])
+def test_ampls_own_reader_accepts_a_message_of_any_length(length):
+    x, y = np.array([1.5, 0.5]), np.array([3.0])
+    solution = Solution("m" * length, 0, x, y, 0 * x, x < 0)
+    Path("mix.sol").write_text(sol_text(read_nl(by_hand("v0")), solution))
+    assert read_by_ampl("true").x_ == [1.5, 0.5]
+
+
+@pytest.mark.parametrize("flags", [["-o", "out.sol"], ["-oout.sol"]])
+def test_the_answer_goes_to_the_named_file(m, flags):
+    assert main([*flags, save(m), "-AMPL"]) == 0
+    assert answer("out.sol").primals == pytest.approx([1, 4])
+
+
+def test_all_output_can_be_suppressed(m, capsys):
+    assert main([save(m), "-AMPL", "suppress_all_output=yes"]) == 0
+    assert capsys.readouterr().out == "" and answer().solve_code == 0
+
+
+def test_a_name_that_the_console_cannot_show_is_escaped(m, monkeypatch):
+    m.y.setub(2)
+    save(m)
+    Path("model.row").write_text("Δp\ncost\n", encoding="utf-8")
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(shown := io.BytesIO(), "cp1252"))
+    assert main(["model", "wantsol=5"]) == 0
+    assert "Δp by 2" in answer().message and rb"\u0394p by 2" in shown.getvalue()
+
+
+@pytest.mark.parametrize("keywords", [{}, {"executable": COMMAND}])
+def test_a_negative_scaling_factor_is_an_error_only_where_it_is_used(m, keywords):
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor[m.area] = -0.5
+    solver = pyo.SolverFactory("ipopt" if keywords else "adaptive_tr", **keywords)
+    with pytest.raises(ValueError, match=r"scaling_factor of area is -0\.5"):
+        pyo.SolverFactory("adaptive_tr").solve(m)
+    solver.solve(m, options={"nlp_scaling_method": "none"})
+    assert m.y() == pytest.approx(4)
+
+
 def test_a_binary_file_by_its_stub(m, capsys):
     Path("model.nl").write_bytes(as_binary(written(m)[0]))
     assert main(["-of", "other.sol", "model", "wantsol=3", "print_level=0"]) == 0
@@ -102,7 +167,9 @@ def test_the_file_beats_the_arguments_which_beat_the_environment(m, monkeypatch,
     monkeypatch.setenv("ipopt_options", "max_iter 1 mu_strategy = 'adaptive'")
     assert steps() == 1
     assert steps("max_iter=2") == steps("max_iter", "2") == steps("max_iter", "=", "2") == 2
-    Path("my options").write_text("max_iter 3 # a comment\n")
+    assert steps("MAX_ITER=2") == steps("max_iter 2") == steps("tol=1e-7 max_iter=2") == 2
+    Path("my options").write_text("max_iter # a comment\n3\n")
+    assert steps("max_iter=2", "option_file_name=my options") == 3
     assert steps("max_iter=2", 'option_file_name="my options"') == 3
     Path("ipopt.opt").write_text("max_iter 0\n")
     assert steps("max_iter=2") == 0
@@ -135,6 +202,7 @@ def test_multipliers_in_the_file_start_the_solve(m):
         (["cut.nl"], "cut.nl: The file is truncated"),
         (["integer.nl"], "y must be integer"),
         (["calls.nl"], "Set AMPLFUNC"),
+        (["two.nl"], "has 2 objectives"),
     ],
 )
 def test_an_error_names_its_cause_and_writes_nothing(m, arguments, cause, capsys, monkeypatch):
@@ -142,6 +210,7 @@ def test_an_error_names_its_cause_and_writes_nothing(m, arguments, cause, capsys
     Path("cut.nl").write_bytes(Path(save(m)).read_bytes()[:-9])
     calls = by_hand("f0,1 v0").replace(b",", b" ").replace(b"0 0 0 1\n", b"0 1 0 1\n")
     Path("calls.nl").write_bytes(calls.replace(b"O0", b"F0 1 -1 steam\nO0"))
+    Path("two.nl").write_bytes(by_hand("v0", sizes="0 2 0 0") + b"O1 1\nv0\n")
     m.y.domain = pyo.Integers
     save(m, "integer.nl")
     assert main(arguments) == 1 and cause in capsys.readouterr().err
@@ -157,8 +226,13 @@ def test_its_version_and_its_help():
 
 
 @pytest.mark.skipif(not shutil.which("gcc"), reason="no C compiler")
-@pytest.mark.parametrize("form", [bytes, as_binary])
-def test_external_functions_with_strings_and_within_each_other(form, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("form", "source_of_names"),
+    [(bytes, "AMPLFUNC"), (as_binary, "ampl_funclibs"), (bytes, "-i")],
+)
+def test_external_functions_with_strings_and_within_each_other(
+    form, source_of_names, tmp_path, monkeypatch
+):
     source, library = Path(__file__).parents[2] / "pyomo_tr/exports.c", tmp_path / "exports.so"
     subprocess.run(["gcc", "-shared", "-fPIC", "-o", library, source, "-lm"], check=True)
     m = pyo.ConcreteModel()
@@ -170,7 +244,10 @@ def test_external_functions_with_strings_and_within_each_other(form, tmp_path, m
     m.c = pyo.Constraint(expr=m.log(m.log(m.y)) >= 0)
     text, info = written(m)
     Path("model.nl").write_bytes(form(text))
-    monkeypatch.setenv("AMPLFUNC", f"\n{library}\n")
-    subprocess.run([COMMAND, "model.nl"], check=True, capture_output=True)
+    monkeypatch.setenv("AMPLFUNC", "overruled.so")
+    flags = ["-i", f"'{library}' \"{library}\""] if source_of_names == "-i" else []
+    if not flags:
+        monkeypatch.setenv(source_of_names, f"\n{library}\n")
+    subprocess.run([COMMAND, *flags, "model.nl"], check=True, capture_output=True)
     found = dict(zip((each.name for each in info.variables), answer().primals, strict=True))
     assert found == pytest.approx({"x": 3, "y": math.e})

@@ -141,6 +141,8 @@ def test_casadis_importer_reads_our_binary_files_alike(order, tmp_path):
         ("o14 v1", -2),
         ("o48 v0 v1", math.atan2(7.5, -2.5)),
         ("o55 v0 n-2", -3),
+        ("o79 v0", 1 / (1 + math.exp(-7.5))),
+        ("o79 v1", 1 / (1 + math.exp(2.5))),
         ("o35 o29 v0 v1 s1 l2", 1),
         ("o35 o28 v1 v0 n1 n2", 2),
         ("o35 o21 o22 v1 v0 o23 v0 v0 n1 n2", 1),
@@ -156,6 +158,12 @@ def test_operators_that_pyomo_seldom_writes(expression, expected):
     problem, x = problem_of(read_nl(by_hand(expression)), Names()), np.array([7.5, -2.5])
     found = problem.functions.values(x)[0], problem.original.values(x)[0]
     assert found == pytest.approx((expected, expected))
+
+
+@pytest.mark.parametrize(("x", "slope"), [(0, 0.25), (-2000, 0), (2000, 0), (math.log(4), 0.16)])
+def test_the_logistic_function_has_its_derivative_everywhere(x, slope):
+    functions = problem_of(read_nl(by_hand("o79 v0", n=1)), Names()).functions
+    assert functions.derivatives(np.array([x], float))[0] == pytest.approx([slope])
 
 
 def test_a_deep_expression_needs_no_recursion():
@@ -213,6 +221,7 @@ def test_a_corrupted_file_is_refused_or_is_some_model(seed, form):
         (by_hand("v0", extra="C0 n0"), "no place for a segment C0"),
         (by_hand("v0", sizes="0 1 0 0 1"), "logical constraints"),
         (by_hand("v0").replace(b"\n0 1\n", b"\n0 1 1 0\n"), "complementarity"),
+        (by_hand("v0").replace(b"\n0 1\n", b"\n0 1 0 1\n"), "complementarity"),
         (by_hand("v0") + b"S0 1 sosno\n0 1\n", "special ordered sets"),
         (by_hand("v0", discrete="5 0 0 0 0"), "do not add up"),
     ],
