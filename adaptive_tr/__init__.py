@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from adaptive_tr.problem.result import Iterate
     from adaptive_tr.reporting.plots import plot_history
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "METHODS",

@@ -83,7 +83,7 @@ def _explained(outcome: Outcome, answer: Candidate, review: Review, steps: int) 
     if status in _FAILURES and not outcome.is_explained and point.has_values and is_set_up:
         is_violated = np.zeros(0, bool)
         if presolve.rows.size:
-            certificate = Certificate(presolve, review.start, review.options)
+            certificate = Certificate(presolve, review.options)
             is_violated = certificate.primal_errors(point) > 1
         y = answer.multipliers_or_zeros(presolve.rows.size)
         has_struggled = status is Status.STALLED or (

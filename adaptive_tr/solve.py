@@ -7,8 +7,8 @@ point, and the method itself.
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import TextIO
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from adaptive_tr.certificate import acceptable, activity
 from adaptive_tr.certificate.review import Review
+from adaptive_tr.certificate.second_opinion import Disagreement
 from adaptive_tr.conclusion import conclude
 from adaptive_tr.constrained.driver import solve_constrained
 from adaptive_tr.linalg.arrays import Index, inf_norm, norm
@@ -46,7 +47,11 @@ _NO_MINIMISER = Outcome(
 
 
 def solve(
-    problem: Problem, options: Options, streams: Sequence[TextIO] = (), limits: Limits | None = None
+    problem: Problem,
+    options: Options,
+    streams: Sequence[TextIO] = (),
+    limits: Limits | None = None,
+    keep: Callable[[Result], None] | None = None,
 ) -> Result:
     """Solve a problem.
 
@@ -55,6 +60,7 @@ def solve(
         options: From `parse_options`.
         streams: Each gets the log.
         limits: Those of a front end whose own set-up counts towards the time limit.
+        keep: Gets the progress so far, if an exception ends the solve after its first point.
     """
     outputs = [(stream, options.print_level) for stream in streams]
     user_errors, watch = np.geterr(), Stopwatch()
@@ -82,14 +88,24 @@ def solve(
         processor_start = time.process_time()
 
         run = _Solve(problem, options, monitor, limits)
-        outcome, answer = run.with_second_opinion()
 
-        limits.lift()
-        result = conclude(outcome, answer, run.review, monitor, limits.started)
-        result.counts.factorization_seconds = watch.seconds
-        result.translation_seconds = translation_seconds
-        result.processor_seconds = time.process_time() - processor_start
-        return result
+        def concluded(outcome: Outcome, answer: Candidate) -> Result:
+            limits.lift()
+            result = conclude(outcome, answer, run.review, monitor, limits.started)
+            result.counts.factorization_seconds = watch.seconds
+            result.translation_seconds = translation_seconds
+            result.processor_seconds = time.process_time() - processor_start
+            return result
+
+        try:
+            ending = run.with_second_opinion()
+        except Exception as error:
+            if keep and monitor.so_far and not isinstance(error, Disagreement):
+                outcome = Outcome(Status.INTERRUPTED, f"Stopped by an exception: {error!r}")
+                with suppress(Exception):  # the first one is the news
+                    keep(concluded(outcome, monitor.so_far))
+            raise
+        return concluded(*ending)
 
 
 class _Solve:
@@ -118,7 +134,7 @@ class _Solve:
             )
             monitor.event("The second opinion objects: from the start again.")
             problem.functions = self.evaluator.functions = plain
-            monitor.best = None
+            monitor.best = monitor.last = None
             outcome, answer = self.presolved(
                 kept=None if objection.is_miscomputed else objection.rows
             )
@@ -126,7 +142,7 @@ class _Solve:
         return objection.verdict() if objection else outcome, answer
 
     def presolved(self, kept: Index | None = None) -> Ending:
-        """A limit, a callback or Ctrl-C ends it with the best point so far."""
+        """A limit, a callback or Ctrl-C ends it where it has got to."""
         is_prepared = False
         try:
             self.prepare(Presolve(self.problem, self.evaluator, kept))
@@ -142,7 +158,8 @@ class _Solve:
         is_asked_for_start = outcome.status is Status.ITERATION_LIMIT and self.monitor.steps <= 0
         if is_asked_for_start or not is_prepared:
             return outcome, self.unmoved_start()
-        return outcome, self.monitor.best or Candidate(self.review.start)
+        answer = self.monitor.best if outcome.status is Status.UNDEFINED else self.monitor.so_far
+        return outcome, answer or Candidate(self.review.start)
 
     def unmoved_start(self) -> Candidate:
         """As the user gave it, with its multipliers: no presolve or barrier has moved it."""
@@ -192,7 +209,7 @@ class _Solve:
         except Stop as stop:
             if stop.outcome.status is not Status.OPTIMAL:  # that is Ipopt's acceptable level
                 raise
-            outcome, answer = stop.outcome, monitor.best or Candidate(start)
+            outcome, answer = stop.outcome, monitor.last or Candidate(start)
         return self.review.corrected(outcome, answer), answer
 
     def record_move(self, answer: Point, better: Point) -> None:

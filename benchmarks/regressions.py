@@ -24,7 +24,7 @@ from statistics import geometric_mean
 from benchmarks.solvers import Run
 from benchmarks.summary import SOLVED
 
-RELEASES = {"0.1.0": "6d90544", "0.2.0": "9466071"}
+RELEASES = {"0.1.0": "6d90544", "0.2.0": "9466071", "0.3.0": "b66deec"}
 CHECKOUT = Path(__file__).resolve().parent.parent
 
 Table = dict[str, dict[str, Run]]  # by model, and then by front end

@@ -42,7 +42,7 @@ def covariance(solved: Solved, indices: Any) -> Vector:
         with GRAPH_LOCK:
             x, p, f = _scalar_objective(*solved.nlp.columns[:3])
             f = f if answer.problem.sense > 0 else -f
-            return residuals(x, p, f, solved.result.x, solved.inputs["p"])
+            return residuals(x, p, f, solved.result.x, solved.inputs["p"], is_folded=True)
 
     with _answer(solved) as answer:
         return curvature.covariance(answer, _places(indices, answer.n), find)

@@ -40,6 +40,28 @@ def for_instructions(function: Any, question: str, which: Iterable[int]) -> Iter
     return map(builtin, repeat(function.this), which)
 
 
+def _serialised(function: Any) -> bytes:
+    """With the name of each field."""
+    letters = np.frombuffer(function.serialize({"debug": True}).encode(), np.uint8) - ord("a")
+    return (letters[::2] | letters[1::2] << 4).tobytes()
+
+
+def declares_derivative(function: Any) -> bool:
+    """Whether a graph has the option `custom_jacobian`, or derivatives in the option `cache`.
+
+    Both show in its cache, beside those that CasADi has made. Only the serialised form tells them
+    apart, and one that cannot be serialised counts as declaring.
+    """
+    if not ((function.is_a("SXFunction") or function.is_a("MXFunction")) and function.cache()):
+        return False
+    try:
+        data = _serialised(function)
+    except RuntimeError:
+        return True
+    has_cache = data.count(b"::cache_initDJ" + bytes(8)) < data.count(b"::cache_initDJ")
+    return has_cache or f"jac_{function.name()}".encode() in data
+
+
 class TimeGrid(NamedTuple):
     """The arguments with which an integrator of fixed steps was made."""
 
@@ -50,8 +72,7 @@ class TimeGrid(NamedTuple):
 
 def time_grid(integrator: Any) -> TimeGrid | None:
     """No method tells it, so it is read from the serialised form. The caller must check it."""
-    letters = np.frombuffer(integrator.serialize({"debug": True}).encode(), np.uint8) - ord("a")
-    data = (letters[::2] | letters[1::2] << 4).tobytes()
+    data = _serialised(integrator)
     try:
         # The outermost integrator's fields come last. Each name is followed by letters for types.
         [start] = struct.unpack_from("<d", data.rsplit(b"Integrator::t0d", 1)[1])

@@ -33,14 +33,15 @@ _NO_DERIVATIVE = (
 class ImplicitDerivatives:
     """Builds the forward and reverse derivatives of one solver."""
 
-    def __init__(self, nlp: Nlp) -> None:
+    def __init__(self, nlp: Nlp, sense: float) -> None:
+        """`sense` is −1 when maximising, where an upper bound has a negative multiplier."""
         self.inputs = {name: ca.MX.sym(name, nlp.input_shapes[name]) for name in DEFAULTS}
         self.outputs = {name: ca.MX.sym(f"out_{name}", nlp.output_shapes[name]) for name in OUTPUTS}
         self.conditions = _conditions(nlp)
         found = {name: _flat(self.outputs[name]) for name in ("x", "lam_x", "lam_g")}
         self.w = ca.vertcat(found["x"], found["lam_g"])
         self.theta = ca.vcat([_flat(self.inputs[name]) for name in _DATA])
-        signs = ca.sign(ca.vertcat(found["lam_x"], found["lam_g"]))
+        signs = sense * ca.sign(ca.vertcat(found["lam_x"], found["lam_g"]))
         self.arguments = [self.w, self.theta, signs]
         self.size = found["x"].numel()
         linearised = self.conditions.factory("linearised", ["w", "theta", "signs"], ["jac:F:w"])

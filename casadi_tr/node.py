@@ -105,4 +105,4 @@ class _Node(ca.Callback):
 
     @cached_property
     def _derivatives(self) -> ImplicitDerivatives:
-        return ImplicitDerivatives(self.runner.nlp)
+        return ImplicitDerivatives(self.runner.nlp, self.runner.sense)

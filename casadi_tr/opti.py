@@ -29,6 +29,24 @@ class OptiSolution:
         return repr(self.opti)
 
 
+class SolvingFunction(ca.Function):
+    """From `opti.to_function`. CasADi passes on the stats only of a solver of its own."""
+
+    def __init__(self, function: Any, solver: Solver) -> None:
+        super().__init__(function)
+        self._solver = solver
+
+    def stats(self, *memory: int) -> dict[str, Any]:
+        """How the latest solve went."""
+        return self._solver.stats()
+
+    def __copy__(self) -> SolvingFunction:
+        return SolvingFunction(self, self._solver)
+
+    def __deepcopy__(self, memo: Any = None) -> SolvingFunction:
+        return self.__copy__()
+
+
 def _runner(opti: Any, state: OptiState, name: str, earlier: Runner | None = None) -> Runner:
     """`earlier` is for the same problem, and its derivatives serve unless the options differ."""
     assert state.plugin
@@ -88,16 +106,21 @@ def _solve(opti: Any, state: OptiState) -> None:
         store(outputs)
         callback(iteration)
 
-    outputs, state.solved = runner(
-        runner.nlp.arguments.single(arguments), observe if callback else None
-    )
+    inputs = runner.nlp.arguments.single(arguments)
+    try:
+        outputs, state.solved = runner(inputs, observe if callback else None)
+    except Exception:
+        if runner.last:  # for `opti.debug`
+            state.solved = runner.last
+            store(runner.nlp.matrices(runner.outputs(runner.last)))
+        raise
     store(runner.nlp.matrices(outputs))
 
 
 def to_function(opti: Any, state: OptiState, name: str, *arguments: Any) -> Any:
     assert state.plugin
     solver = Solver(_runner(opti, state, f"{name}_solver"), state.plugin, state.options)
-    return opti_problem.as_function(opti, solver, name, *arguments)
+    return SolvingFunction(opti_problem.as_function(opti, solver, name, *arguments), solver)
 
 
 def show_infeasibilities(opti: Any, state: OptiState, tol: float = 0, *options: Any) -> None:

@@ -52,6 +52,11 @@ class Runner:
         if settings.jit.get("jit"):  # as with Ipopt, the wait for the compiler is not the solve's
             self.prepare()
 
+    @property
+    def sense(self) -> float:
+        options = self.settings.options
+        return float(np.sign(options.ipopt.obj_scaling_factor))
+
     def prepare(self) -> None:
         """Build the derivatives ahead of the first solve."""
         method = self.settings.options.method
@@ -67,11 +72,13 @@ class Runner:
         limits = Limits(settings.options.time_limit)
         with limits, self.nlp.functions(limits) as functions:
             problem = self.nlp.problem(functions, inputs)
-            result = solve(problem, self._options(observer), [sys.stdout], limits)
+
+            def keep(result: Result) -> None:
+                self.last = Solved(self.nlp, inputs, settings.options, result)
+
+            result = solve(problem, self._options(observer), [sys.stdout], limits, keep)
             self.last = solved = Solved(self.nlp, inputs, settings.options, result)
-            outputs = _outputs(
-                result, problem.sense * result.objective, problem.sense, inputs["p"].size
-            )
+            outputs = self.outputs(solved)
             with np.errstate(all="ignore"):
                 if inputs["p"].size and settings.calc_lam_p and result.history["obj"]:
                     used = problem.functions
@@ -92,14 +99,19 @@ class Runner:
             raise RuntimeError(f"nlpsol process failed: {result.outcome.message}")
         return outputs, solved
 
+    def outputs(self, solved: Solved) -> dict[str, Vector]:
+        """With zeros for lam_p."""
+        result, sense = solved.result, self.sense
+        return _outputs(result, sense * result.objective, sense, solved.inputs["p"].size)
+
     def _options(self, observer: Observer | None) -> Options:
         options = self.settings.options
         if observer is None and self.settings.iteration_callback is None:
             return options
 
         def callback(iterate: Iterate) -> bool:
-            sense, count = np.sign(options.ipopt.obj_scaling_factor), self.nlp.p_shape.nnz()
-            outputs = self.nlp.matrices(_outputs(iterate, iterate.objective, sense, count))
+            count = self.nlp.p_shape.nnz()
+            outputs = self.nlp.matrices(_outputs(iterate, iterate.objective, self.sense, count))
             if observer:
                 observer(iterate.iteration, outputs)
             stop = self._notify(iterate.iteration, outputs)

@@ -90,6 +90,11 @@ class Solver(LazyFunction):
         """How the latest solve went."""
         return stats_of(self.runner.last)
 
+    def last_iterate(self) -> dict[str, Any]:
+        """The outputs of the latest solve, lam_p apart, even if an exception has ended it."""
+        runner = self.runner
+        return runner.nlp.matrices(runner.outputs(finished(runner.last)))
+
     def report(self) -> Report:
         """What is violated, binds, is dependent or is badly scaled after the latest solve."""
         from casadi_tr import analysis

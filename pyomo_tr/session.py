@@ -96,7 +96,9 @@ class Session:
         layers: Sequence[Mapping[str, Any]],
         streams: Sequence[TextIO],
         as_ipopt: bool = False,
+        loads: bool = False,
     ) -> Solution:
+        """If it `loads`, an exception leaves the progress so far in the model's variables."""
         # A solve that raises must not leave the solution of the one before.
         last, self.last = self.last, None
         options = parse_options(*layers, as_ipopt=as_ipopt)
@@ -113,7 +115,13 @@ class Session:
                 return self.last
             if last and last.result.success and problem.multipliers is None:
                 _continue(last, translation, problem)
-            result = solve(problem, options, streams, limits)
+
+            def keep(result: Result) -> None:
+                self.last = Solution(translation, problem, result, translation.data_used, options)
+                if loads and not np.array_equal(result.x, problem.start):
+                    self.last.answer.load_values()
+
+            result = solve(problem, options, streams, limits, keep)
         self.last = solution = Solution(
             translation, problem, result, translation.data_used, options
         )

@@ -162,3 +162,31 @@ def test_workers_respect_the_affinity(monkeypatch):
     monkeypatch.setattr(many, "_processes", lambda n: counts.append(n) or ThreadPoolExecutor(n))
     casadi_tr.multistart({"x": x, "f": x**2}, starts=8, progress=False)
     assert counts == [1]
+
+
+FORK_BESIDE_A_THREAD = """
+import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
+import casadi as ca, casadi_tr
+
+s, u, controls = ca.SX.sym("s", 2), ca.SX.sym("u"), ca.MX.sym("controls", 400)
+step = ca.Function("step", [s, u], [s + ca.vertcat(s[1], u - ca.sin(s[0])) / 80])
+states = step.mapaccum(400)([1, 0], controls.T)
+nlp = {"x": controls, "f": ca.sumsqr(states) + ca.sumsqr(controls), "g": states[1, ::5].T}
+solver = casadi_tr.nlpsol("solver", "adaptive_tr", nlp, {"adaptive_tr.print_level": 0})
+with ThreadPoolExecutor(1) as threads:
+    threads.submit(solver, lbx=-1, ubx=1, lbg=-0.4).result()
+    child = multiprocessing.get_context("fork").Process(target=abs, args=(1,))
+    child.start()
+    child.join(30)
+    print(child.exitcode)
+    child.kill()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_starts_cleanly_beside_a_thread_that_has_solved():
+    done = subprocess.run(
+        [sys.executable, "-c", FORK_BESIDE_A_THREAD], capture_output=True, text=True, check=True
+    )
+    assert done.stdout.strip() == "0" and "Traceback" not in done.stderr

@@ -62,7 +62,7 @@ class Answer:
         presolve = Presolve(problem, point.evaluator, reads_rows=False)
         errors = np.zeros(amounts.size)
         if presolve.rows.size:
-            errors[presolve.rows] = Certificate(presolve, point, self.options).primal_errors(point)
+            errors[presolve.rows] = Certificate(presolve, self.options).primal_errors(point)
         if self.result.success:  # it was judged in the units that the rows had at the start
             errors[amounts <= self.options.constr_viol_tol] = 0.0
         amounts = np.where(np.isnan(amounts), np.inf, np.where(errors <= 1, 0.0, amounts))

@@ -50,9 +50,8 @@ def solve_augmented(presolve: Presolve, method: Method, given: Point, monitor: M
         if stop.outcome.status is not Status.UNDEFINED or not reduction:
             raise
         start = preparation.defined(plain, given.x)
-    certificate = preparation.certificate(start.unscaled)
-    start = preparation.scaled(start, certificate, is_quadratic=False)
-    return _Outer(start, method, certificate, monitor).run(warm[0] if warm else None)
+    start = preparation.scaled(start, is_quadratic=False)
+    return _Outer(start, method, preparation.certificate, monitor).run(warm[0] if warm else None)
 
 
 class _Outer:

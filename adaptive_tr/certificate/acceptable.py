@@ -9,7 +9,6 @@ from dataclasses import replace
 from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.linalg.arrays import inf_norm
 from adaptive_tr.presolve.bounds import Presolve
-from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Outcome, Status
 from adaptive_tr.reporting.monitor import Candidate
 from adaptive_tr.settings.options import Options
@@ -37,7 +36,7 @@ class Acceptable:
     def __init__(self, presolve: Presolve, options: Options) -> None:
         self.presolve = presolve
         self.options = loosened(options)
-        self.certificate: Certificate | None = None
+        self.certificate = Certificate(presolve, self.options)
         self.streak, self.objective = 0, math.inf
 
     def after_step(self, candidate: Candidate) -> Outcome | None:
@@ -54,17 +53,13 @@ class Acceptable:
         if not point.has_values:
             return None
         y = candidate.multipliers_or_zeros(self.presolve.rows.size)
-        if not self._certificate(point).grant(point, y):
+        if not self.certificate.grant(point, y):
             return None
         message = (
             f"Solved to acceptable_tol = {self.options.tol:g}, though not to tol: the largest "
             f"violation is {candidate.infeasibility:.1e}."
         )
         return Outcome(Status.OPTIMAL, message, word=WORD)
-
-    def _certificate(self, first: Point) -> Certificate:
-        self.certificate = self.certificate or Certificate(self.presolve, first, self.options)
-        return self.certificate
 
 
 def watcher(

@@ -14,7 +14,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import EPSILON, Mask, Vector, any_of, count, finite, inf_norm, sum_by
+from adaptive_tr.certificate.residuals import NOISE
+from adaptive_tr.linalg.arrays import Mask, Vector, any_of, count, finite, inf_norm, sum_by
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.evaluation import Point
@@ -25,7 +26,6 @@ from adaptive_tr.settings.options import Options
 _NEEDED = 1e-4  # a ρ that is needed for balance, whatever is known of the size
 _NEAR = 1e-2  # but then the gap must be below this, relative to the size or to 1
 _SHORT_OF_BOUND = 1e-8  # a gap, relative to the way that the variable has come
-_TOUCHING = 1e3 * EPSILON  # a relative gap that is only rounding
 
 
 def as_posed(
@@ -67,7 +67,7 @@ def row_multipliers(presolve: Presolve, point: Point, multipliers: Vector, tol: 
     values = point.constraints[rows]
     gaps = row_box.distance_to_bound(values, multipliers)
     sizes = point.term_sizes[rows] + abs(values)
-    is_apart = is_inequality & (gaps > _TOUCHING * sizes)
+    is_apart = is_inequality & (gaps > NOISE * sizes)
     if not any_of(is_apart):
         return multipliers
     weights = point.spread(rows, abs(multipliers))
@@ -103,7 +103,7 @@ def bound_multipliers(
         return np.zeros(x.size)
     z = -point.lagrangian_gradient(presolve.rows, multipliers)
     gaps = box.distance_to_bound(x, z)
-    is_active = gaps <= _TOUCHING * abs(x)
+    is_active = gaps <= NOISE * abs(x)
     if presolve.rows.size or curvature:
         is_active |= _is_held_across_gap(presolve, point, multipliers, z, gaps, tol, curvature)
     else:  # projected steps stop short of a bound only if the model is undefined on it
@@ -113,7 +113,7 @@ def bound_multipliers(
 
 def _on_touching_bounds(presolve: Presolve, point: Point, multipliers: Vector) -> Vector:
     z = -point.lagrangian_gradient(presolve.rows, multipliers)
-    return np.where(presolve.box.distance_to_bound(point.x, z) <= _TOUCHING * abs(point.x), z, 0.0)
+    return np.where(presolve.box.distance_to_bound(point.x, z) <= NOISE * abs(point.x), z, 0.0)
 
 
 def _is_held_across_gap(

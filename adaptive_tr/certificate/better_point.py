@@ -14,9 +14,9 @@ import numpy as np
 
 from adaptive_tr.certificate import local_model
 from adaptive_tr.certificate.local_model import LocalKkt
+from adaptive_tr.certificate.residuals import NOISE, UNDERFLOW, Residuals
 from adaptive_tr.hessian.exact import difference_products
 from adaptive_tr.linalg.arrays import (
-    EPSILON,
     Mask,
     Vector,
     all_of,
@@ -30,11 +30,11 @@ from adaptive_tr.linalg.matrices import Matrix, SparseMatrix, as_sparse
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.natural_scales import ScalingData, bound_sizes
+from adaptive_tr.reporting.monitor import Candidate
 
 # All our own. A smaller gain or a finer stride refutes more, and costs more evaluations.
 _CLEAR = 100.0  # times tol and the objective's size: the least gain that refutes
 _NO_SIZE = 1e-6  # stands for that size where nothing varies, as at a start on a flat point
-_NOISE = 1e3 * EPSILON
 _CANCELLING = 1e6  # the multipliers' terms over the gradient's, beyond which they only cancel
 _WEAK = 1e-6  # a scaled multiplier that holds nothing
 _FIRST_LENGTH, _SHORTEST, _LONGEST, _STRIDE = 0.03, 1e-9, 1e9, 8.0  # in natural units
@@ -48,31 +48,57 @@ def have_cancelled(presolve: Presolve, point: Point, multipliers: Vector) -> boo
     """Whether the multipliers are so large that they balance the gradient only by cancelling."""
     if not any_of(multipliers):
         return False
-    gradient_terms = point.slope_sizes.transposed_dot(point.spread(presolve.rows, abs(multipliers)))
-    sizes = np.maximum(abs(point.x), abs(presolve.problem.start))
-    objective_size = inf_norm(finite(point.gradient) * sizes)
-    if not objective_size:
-        return inf_norm(gradient_terms) > _CANCELLING * inf_norm(finite(point.gradient))
-    return inf_norm(gradient_terms * sizes) > _CANCELLING * objective_size
+    here, sizes = Residuals(presolve, point, multipliers), abs(point.x)
+    net = finite(here.gradient - point.gradient)
+    if not inf_norm(net * sizes):
+        sizes = np.ones(sizes.size)
+    return inf_norm(here.multiplier_terms * sizes) > _CANCELLING * inf_norm(net * sizes)
 
 
 def has_contracted(before: Vector, after: Vector, terms: Vector) -> bool:
     """Whether Newton's step has cut each entry of a gradient, or of a step, as it does near a
     regular minimiser. Near an inflection or a flat point, it leaves a quarter or more."""
-    return all_of(abs(after) <= np.maximum(0.1 * abs(before), _NOISE * terms))
+    return all_of(abs(after) <= np.maximum(0.1 * abs(before), NOISE * terms))
+
+
+def objective_size(point: Point, terms: Vector) -> float:
+    """How much it varies here, whatever constant is added. `terms` are those of the gradient."""
+    own = inf_norm(finite(point.gradient * point.x) * (terms > 0))
+    size = max(own, min(1.0, inf_norm(terms * point.x)))
+    return size if size > UNDERFLOW else _NO_SIZE
+
+
+def _least_gain(point: Point, size: float, tol: float) -> float:
+    """One that is more than a tolerance, and more than rounding."""
+    return max(_CLEAR * tol * size, NOISE * abs(point.objective))
+
+
+def _left(here: Residuals, tol: float) -> float:
+    """The gain that tiny variables have left. The certificate has allowed for it."""
+    return float(finite(here.residual).dot(np.minimum(abs(here.point.x), math.sqrt(tol))))
+
+
+def is_clearly_better(presolve: Presolve, point: Point, answer: Candidate, tol: float) -> bool:
+    """Whether a feasible point gains more on an answer than their errors are worth."""
+    here = Residuals(presolve, answer.point, answer.multipliers_or_zeros(presolve.rows.size))
+    gain = answer.point.objective - point.objective
+    gain -= abs(here.y).dot(abs(presolve.violations(point)) + abs(finite(here.constraint_gaps)))
+    gain -= finite(here.residual * here.bound_gaps * (here.bound_gaps <= math.sqrt(tol))).sum()
+
+    def is_clear() -> bool:
+        size = objective_size(here.point, here.gradient_terms)
+        return gain > max(_least_gain(here.point, size, tol), _left(here, tol))
+
+    here.measure_curvature_until(lambda: not is_clear())
+    return is_clear()
 
 
 def better_point(
-    presolve: Presolve,
-    point: Point,
-    multipliers: Vector,
-    start: Point,
-    tol: float,
-    has_hessian: bool,
+    presolve: Presolve, point: Point, multipliers: Vector, tol: float, has_hessian: bool
 ) -> Point | None:
-    """`start` is where the solve began. Without a Hessian, gradients are differenced."""
+    """Without a Hessian, gradients are differenced."""
     search = _Search(presolve, point, point.spread(presolve.rows, multipliers), has_hessian)
-    return search.run(start, tol) if search.is_possible else None
+    return search.run(tol) if search.is_possible else None
 
 
 class _Search:
@@ -90,17 +116,18 @@ class _Search:
         self.may_move[point.jacobian.pattern.cols[~np.isfinite(point.jacobian.values)]] = False
         self.is_possible = any_of(self.may_move)
 
-    def run(self, start: Point, tol: float) -> Point | None:
+    def run(self, tol: float) -> Point | None:
         point = self.point
-        tol = max(tol, 1e-10)
         has_cancelled = have_cancelled(self.presolve, point, self.multipliers[self.presolve.rows])
         hessian = self._hessian(0 * self.multipliers if has_cancelled else self.multipliers)
-        self._measure(start, hessian, has_cancelled)
-        self.least_gain = max(_CLEAR * tol * self.size, _NOISE * abs(point.objective))
-        self.tol = tol
+        self._measure(hessian, has_cancelled)
+        self.least_gain = _least_gain(point, self.size, tol)
         if has_cancelled:
             self.multipliers = self._least_squares_multipliers()
             hessian = self._hessian(self.multipliers)
+        else:
+            here = Residuals(self.presolve, point, self.multipliers[self.presolve.rows])
+            self.least_gain = max(self.least_gain, _left(here, tol))
         for direction in self._directions(hessian):
             for trial in self._falling_points(direction):
                 if better := self._made_feasible(trial):
@@ -116,17 +143,18 @@ class _Search:
         is_formed = hessian.can_factor or hessian.size <= _FORMED_FROM_PRODUCTS
         return as_sparse(hessian) if is_formed else hessian
 
-    def _measure(self, start: Point, hessian: Matrix, has_cancelled: bool) -> None:
+    def _measure(self, hessian: Matrix, has_cancelled: bool) -> None:
         """Set the objective's size, and the variables' units."""
         point = self.point
         x = abs(self.point.x)
         curvature = abs(hessian.diagonal())
         y = np.zeros(self.lower.size) if has_cancelled else self.multipliers
         gradient_terms = point.gradient_terms(y)
-        change = abs(start.objective - point.objective) if start.has_values else 0.0
-        variation = max(change, inf_norm((gradient_terms + curvature * x) * x * self.may_move))
-        self.size = min(variation or _NO_SIZE, max(1.0, abs(point.objective)))
-        sizes = np.maximum(x, abs(start.x)), bound_sizes(self.box.lower, self.box.upper)
+        counts = self.may_move
+        if has_cancelled:  # what they hide may be small beside a variable that a bound holds
+            counts = counts & (self.box.distance_to_bound(point.x, -point.gradient) > _NEARBY * x)
+        self.size = objective_size(point, (gradient_terms + curvature * x) * counts)
+        sizes = x, bound_sizes(self.box.lower, self.box.upper)
         if isinstance(hessian, SparseMatrix):
             curvature = np.where(curvature > 0, curvature, hessian.row_sizes())
         row_sizes = bound_sizes(self.lower, self.upper)
@@ -238,7 +266,12 @@ class _Search:
         change = trial.objective - point.objective
         change += multipliers.dot(trial.constraints - point.constraints)
         terms = abs(multipliers).dot(point.slope_sizes.dot(abs(trial.x)))
-        return float(change / max(self.least_gain, _NOISE * terms)), trial
+        least = max(self.least_gain, NOISE * terms)
+        if -NOISE < change < -least:
+            # Terms near 1 may cancel unseen, so a fall this small must show in the slopes too.
+            slopes = abs(_gradient(point, multipliers)) + abs(_gradient(trial, multipliers))
+            change = max(change, -slopes.dot(abs(step)))
+        return float(change / least), trial
 
     def _made_feasible(self, trial: Point) -> Point | None:
         """Project onto the active rows and any that are violated; None unless the gain remains."""
@@ -252,7 +285,7 @@ class _Search:
                 return None
             violations = self._violations(trial)
             terms = trial.term_sizes + abs(trial.constraints)
-            allowed = np.maximum(before, _NOISE * (terms + self.row_units))
+            allowed = np.maximum(before, NOISE * (terms + self.row_units))
             is_feasible = all_of(abs(violations) <= allowed)
             if is_feasible and self._gain(trial, violations) > self.least_gain / 2:
                 return trial
@@ -272,7 +305,7 @@ class _Search:
     def _gain(self, trial: Point, violations: Vector) -> float:
         """Less what violating the rows may have bought."""
         bought = abs(self.multipliers).dot(abs(violations))
-        rounding = _NOISE * inf_norm(finite(trial.gradient) * trial.x)
+        rounding = NOISE * inf_norm(finite(trial.gradient) * trial.x)
         return float(self.point.objective - trial.objective - bought - rounding)
 
     def _violations(self, point: Point) -> Vector:

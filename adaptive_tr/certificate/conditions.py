@@ -1,6 +1,8 @@
-"""The one test for "feasible" and for "optimal", in the user's own units.
+"""The one test for "feasible" and for "optimal". It knows the answer, and nothing of the start.
 
-docs/outcomes.md states it, with the symbols r, T, F, u and V that are used here.
+Each KKT condition must hold twice: to `tol` in the model's own units, and to √`tol` of its own
+terms, which no choice of units changes. A condition whose terms all tend to zero has nothing to be
+compared with, so it may instead hold where they are zero. docs/outcomes.md has the formulas.
 """
 
 from __future__ import annotations
@@ -10,13 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptive_tr.certificate.limit import limit_of
+from adaptive_tr.certificate.residuals import PART, ROUNDING, UNDERFLOW, Residuals
 from adaptive_tr.linalg.arrays import (
+    EPSILON,
+    Mask,
     Vector,
-    all_of,
     any_of,
     are_equal,
     finite,
-    generic_vector,
     inf_norm,
     is_finite,
 )
@@ -25,96 +29,40 @@ from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Outcome, Status
 from adaptive_tr.settings.options import Options
 
-# All our own. Tighter ones refuse more false optima, and more true ones that rounding has blurred.
-VANISHED = 1e-13  # a slope that is only the rounding of a start at zero
-_ROUNDING = 2e-15  # of a sum's terms: ten units in the last place
-_LAST_DIGITS = 1e-12  # a relative change in x that is put down to rounding
-_PROBE = 1e-8  # a relative change in x over which a smooth function is linear, and a kink is not
-_PROBES = 3
-_LARGE_MULTIPLIERS = 1e8  # F over the objective's slope; larger ones excuse no more rounding
-_HUGE_MULTIPLIERS = 1e13  # likewise; larger ones prove nothing
-_PART = 0.01  # of a tolerance, for errors that add up over the variables or enter by their root
-_TINY_TERMS = 1e3  # times a row's terms at the start: the most that its unit can be
-_LEAST_VARIATION = 1e-8  # V over u
+_WHEN_STUCK = 100.0  # times `tol` and rounding, for a point that no step improves
 
 
 class Errors(NamedTuple):
-    """The errors in the three KKT conditions, each as a multiple of what is allowed."""
+    """Each is a multiple of what is allowed. `relative` is measured once the others are met."""
 
     primal: float
     dual: float
     complementarity: float
+    relative: float  # of any condition, against its own terms
     allowed_complementarity: float  # a multiplier times the distance from its bound
 
     @property
     def worst(self) -> float:
         """NaN if any is."""
-        return math.nan if math.isnan(sum(self[:3])) else max(self[:3])
+        return math.nan if math.isnan(sum(self[:4])) else max(self[:4])
 
     @property
     def are_met(self) -> bool:
         return self.worst <= 1
 
 
-class _Sizes(NamedTuple):
-    """What the dual and the complementarity errors are compared with, at one point."""
-
-    slopes: Vector  # |∇f|, where no bound holds the variable
-    multiplier_terms: Vector  # F = |J|ᵀ·|y|
-    net_multiplier_term: float  # max(u, ‖Jᵀy‖∞)
-    variation: float  # V
-
-
 class Certificate:
-    """It learns the units of the objective and the rows at the start, and judges points by them."""
+    """Judges the points of one presolved problem."""
 
-    def __init__(
-        self,
-        presolve: Presolve,
-        start: Point,
-        options: Options,
-        has_hessian: bool = False,
-        given: Point | None = None,
-    ) -> None:
-        """The user's start is `given`; a move off its bounds says nothing of the model's units."""
-        given = given if given and given.has_values else start
-        problem = presolve.problem
-        self.presolve, self.start = presolve, start
-        self.rows, self.violations = presolve.rows, presolve.violations
-        self.box, self.row_box = presolve.box, presolve.row_box
-        self.is_free = self.box.is_free
-        self.tol = options.tol
-        self.most_violation = options.constr_viol_tol
-        self.most_slope = options.ipopt.dual_inf_tol
-        self.most_complementarity = options.ipopt.compl_inf_tol
-        self._latest: tuple[tuple[object, ...], Vector, Errors] | None = None
+    def __init__(self, presolve: Presolve, options: Options) -> None:
+        self.presolve, self.options = presolve, options
+        self.rows, self.violations, self.box = presolve.rows, presolve.violations, presolve.box
+        self.tol, self.most_violation = options.tol, options.constr_viol_tol
+        self._latest: tuple[Point, bool, Vector, Errors] | None = None
 
-        self.first_objectives = start.objective, given.objective
-        self.largest_unit = 1 / problem.objective_scale if problem.objective_scale > 1 else 1.0
-        self.steepest = inf_norm(finite(self.box.free_gradient(start)))
-        self.second_order_variation = 0.0
-        # A start near the objective's minimiser is no sign of small units.
-        if has_hessian and self.steepest < 1:
-            curvatures = abs(start.hessian.diagonal()) * self.is_free
-            self.observe(inf_norm(curvatures * np.maximum(1.0, abs(start.x))))
-            self.second_order_variation = inf_norm(curvatures * given.x**2)
-        self.row_units = self._row_units(given) if self.rows.size else np.zeros(0)
-
-    def observe(self, slope: float) -> None:
-        self.steepest = max(self.steepest, slope)
-
-    @property
-    def unit(self) -> float:
-        """u, which counts as a slope of 1: less, for an objective in small units."""
-        return min(self.largest_unit, self.steepest or 1.0)
-
-    def grant(
-        self, point: Point, y: Vector, tol: float | None = None, is_stuck: bool = False
-    ) -> Outcome | None:
-        """The verdict "optimal", or None. Only a method that `is_stuck` may blame rounding."""
-        return (
-            self.success(point, is_stuck) if self.errors(point, y, tol, is_stuck).are_met else None
-        )
+    def grant(self, point: Point, y: Vector, is_stuck: bool = False) -> Outcome | None:
+        """The verdict "optimal", or None."""
+        return self.success(point, is_stuck) if self.errors(point, y, is_stuck).are_met else None
 
     def success(self, point: Point, is_stuck: bool = False) -> Outcome:
         qualifier = ", as nearly as rounding allows" if is_stuck else ""
@@ -128,150 +76,142 @@ class Certificate:
     def is_feasible(self, point: Point) -> bool:
         return not self.rows.size or inf_norm(self.primal_errors(point)) <= 1
 
-    def primal_errors(self, point: Point) -> Vector:
-        """Each row's violation, as a multiple of what is allowed."""
-        return abs(self.violations(point)) / self._allowed_violations(point)
+    def primal_errors(self, point: Point, which: Vector | slice = slice(None)) -> Vector:
+        """The violations of these rows, as multiples of what is allowed."""
+        here = Residuals(self.presolve, point, np.zeros(self.rows.size))
+        return _Test(here, self.options, is_stuck=False).primal_errors(which)
 
-    def errors(
-        self, point: Point, y: Vector, tol: float | None = None, is_stuck: bool = False
-    ) -> Errors:
+    def errors(self, point: Point, y: Vector, is_stuck: bool = False) -> Errors:
         """The answer is kept, since a method that it satisfies goes on to ask for the verdict."""
-        tol = self.tol if tol is None else tol
-        question = (point, tol, is_stuck, self.steepest)
         latest = self._latest
-        if not (latest and latest[0] == question and are_equal(latest[1], y)):
-            latest = self._latest = question, y.copy(), self._errors(point, y, tol, is_stuck)
-        return latest[2]
+        if not (latest and latest[:2] == (point, is_stuck) and are_equal(latest[2], y)):
+            test = _Test(Residuals(self.presolve, point, y), self.options, is_stuck)
+            latest = self._latest = point, is_stuck, y.copy(), test.errors()
+        return latest[3]
 
-    def _errors(self, point: Point, y: Vector, tol: float, is_stuck: bool) -> Errors:
-        r = point.lagrangian_gradient(self.rows, y)
-        sizes = self._sizes(point, y, r)
-        allowed_product = self._allowed_complementarity(point, sizes, tol)
-        if not (point.has_values and is_finite(y)) or self._is_lost_in_rounding(point, sizes):
-            return Errors(math.inf, math.inf, math.inf, allowed_product)
-        allowed_slopes = self._allowed_slopes(point, sizes, tol)
-        if is_stuck:
-            allowed_slopes += self._gradient_noise(point, y)
-        dual, complementarity = self._variable_errors(point, r, allowed_slopes, allowed_product)
-        if not self.rows.size:
-            return Errors(0.0, dual, complementarity, allowed_product)
-        allowed_violations = self._allowed_violations(point)
-        primal = inf_norm(self.violations(point) / allowed_violations)
-        of_rows = self._row_complementarity(point, y, allowed_violations) / allowed_product
-        return Errors(primal, dual, max(of_rows, complementarity), allowed_product)
 
-    def _sizes(self, point: Point, y: Vector, r: Vector) -> _Sizes:
-        unit = self.unit
-        slopes = abs(self.box.free_gradient(point))
-        terms = np.zeros(0)
-        net_term = unit
-        all_terms = slopes
-        if self.rows.size:
-            terms = self._on_free(point.slope_sizes.transposed_dot(point.spread(self.rows, abs(y))))
-            net_term = max(unit, inf_norm(self._on_free(r - point.gradient)))
-            all_terms = slopes + terms
-        # How much the objective varies, whatever constant is added to it.
-        change = min(abs(first - point.objective) for first in self.first_objectives)
-        variation = max(change, inf_norm(all_terms * point.x), self.second_order_variation)
-        return _Sizes(slopes, terms, net_term, max(variation or unit, _LEAST_VARIATION * unit))
+class _Test:
+    """Of one point. Whatever costs an evaluation is done only if the verdict depends on it."""
 
-    def _variable_errors(
-        self, point: Point, r: Vector, allowed_slopes: Vector, allowed_product: float
-    ) -> tuple[float, float]:
-        """The dual error, and the bounds' complementarity error.
+    def __init__(self, here: Residuals, options: Options, is_stuck: bool) -> None:
+        self.here, self.options, self.is_stuck = here, options, is_stuck
+        self.leniency = _WHEN_STUCK if is_stuck else 1.0
+        self.tol = self.leniency * options.tol
+        self.digits = max(math.sqrt(self.tol), self.tol)
 
-        An entry of r is either a dual residual or a bound's multiplier, whichever errs less.
-        """
-        as_residual = abs(r) / allowed_slopes
-        counts = r != 0.0
-        if not self.box.is_bounded:
-            return inf_norm(as_residual[counts]), 0.0
-        distances = self.box.distance_to_bound(point.x, -r) - 10 * np.spacing(abs(point.x))
-        as_multiplier = abs(r) * distances / allowed_product
-        is_on_bound = (distances <= 0.0) & ~np.isnan(r)
-        counts &= self.is_free & ~is_on_bound
-        is_multiplier = (as_multiplier < as_residual) | np.isnan(as_residual)
-        dual = inf_norm(as_residual[counts & ~is_multiplier])
-        return dual, inf_norm(as_multiplier[counts & is_multiplier])
+    def errors(self) -> Errors:
+        here, ipopt = self.here, self.options.ipopt
+        variation = inf_norm(here.objective_terms * here.point.x)
+        # Variables that are measured from a distant origin overstate it.
+        size = min(variation, max(abs(here.point.objective), self.digits * variation))
+        allowed_product = min(PART * self.tol * max(1.0, size), ipopt.compl_inf_tol)
+        if not (here.point.has_values and is_finite(here.y)):
+            return Errors(math.inf, math.inf, math.inf, 0.0, allowed_product)
+        dual, complementarity = self._variable_errors(allowed_product)
+        primal = 0.0
+        if here.rows.size:
+            primal = inf_norm(self._violations_in_units())
+            products = self._constraint_products(here)[here.constraint_gaps > 0]
+            complementarity = max(inf_norm(products) / allowed_product, complementarity)
+        errors = Errors(primal, dual, complementarity, 0.0, allowed_product)
+        return errors._replace(relative=self._relative_error()) if errors.are_met else errors
 
-    def _row_complementarity(self, point: Point, y: Vector, allowed_violations: Vector) -> float:
-        """The largest |y|·distance."""
-        if not any_of(self.row_box.is_free):
-            return 0.0
-        distances = self.row_box.distance_to_bound(point.constraints[self.rows], y)
-        return inf_norm((y * np.maximum(distances - allowed_violations, 0.0))[y != 0])
+    def primal_errors(self, which: Vector | slice = slice(None)) -> Vector:
+        here = self.here
+        in_units = self._violations_in_units()[which]
+        if not inf_norm(in_units) <= 1:
+            return in_units
+        errors = self._relative_violations(here)[which]
+        if inf_norm(errors) > 1:
+            limit = limit_of(here, self.digits, has_gradient=False)
+            errors = np.fmin(errors, self._relative_violations(limit)[which])
+        if inf_norm(errors) > 1:
+            errors = np.fmin(errors, (here.violations / self._constraint_rounding())[which])
+        return np.maximum(errors, in_units)
 
-    def _allowed_slopes(self, point: Point, sizes: _Sizes, tol: float) -> Vector:
-        """A slope is small beside the terms that balance it; and on a large variable, or where the
-        objective varies little, only if a relative change would gain little too."""
-        unit, terms = self.unit, sizes.multiplier_terms
-        least_gain = math.sqrt(tol) * min(unit, _PART * sizes.variation)
-        allowed = np.fmin(tol * unit, least_gain / abs(point.x))
-        if self.rows.size:
-            allowed = np.maximum(
-                allowed, tol * np.minimum(terms, sizes.net_multiplier_term / _PART)
-            )
-            most_terms = _LARGE_MULTIPLIERS * max(unit, inf_norm(sizes.slopes))
-            allowed += 10 * _ROUNDING * np.minimum(terms, most_terms)
-        return np.minimum(allowed, self.most_slope) if self.most_slope < math.inf else allowed
+    def _violations_in_units(self) -> Vector:
+        here = self.here
+        terms, tol = here.constraint_terms, self.options.tol
+        allowed = np.minimum(tol * np.maximum(terms, 1.0), self.options.constr_viol_tol)
+        if any_of((here.violations > allowed) & (here.violations <= ROUNDING * terms)):
+            measured = here.rounding[1] / PART + ROUNDING * abs(here.values)
+            allowed = np.maximum(allowed, np.minimum(ROUNDING * terms, measured))
+        return np.asarray(here.violations / allowed)
 
-    def _allowed_complementarity(self, point: Point, sizes: _Sizes, tol: float) -> float:
-        objective_size = max(
-            min(self.unit, sizes.variation / _PART),
-            min(sizes.net_multiplier_term, abs(point.objective)),
-        )
-        return min(_PART * tol * objective_size, self.most_complementarity)
+    def _variable_errors(self, allowed_product: float) -> tuple[float, float]:
+        """An entry of r is either a dual residual or a bound's multiplier, whichever errs less."""
+        here = self.here
+        allowed: Vector | float = self.tol
+        if here.rows.size:
+            # Multipliers that only cancel each other excuse no more than their rounding does.
+            terms = here.multiplier_terms
+            net = inf_norm(finite(here.gradient - here.point.gradient) * here.box.is_free)
+            allowed = self.tol * np.maximum(1.0, np.minimum(terms, max(net, 1.0) / PART))
+            most_terms = max(net, 1.0) / self.options.tol
+            allowed = allowed + 10 * ROUNDING * np.minimum(terms, most_terms)
+        allowed = np.minimum(allowed, self.options.ipopt.dual_inf_tol)
+        if self.is_stuck:
+            allowed = allowed + self.leniency * here.rounding[0]
+        as_residual = here.residual / allowed
+        if not here.box.is_bounded:
+            return inf_norm(as_residual), 0.0
+        as_multiplier = here.residual * here.bound_gaps / allowed_product
+        is_multiplier = as_multiplier < as_residual
+        return inf_norm(as_residual[~is_multiplier]), inf_norm(as_multiplier[is_multiplier])
 
-    def _allowed_violations(self, point: Point) -> Vector:
-        values = abs(point.constraints[self.rows])
-        terms = point.term_sizes[self.rows] + values
-        allowed = np.minimum(self.tol * np.maximum(terms, self.row_units), self.most_violation)
-        rounding = _ROUNDING * terms
-        if not any_of(rounding > allowed):
-            return allowed
-        violations = abs(self.violations(point))
-        if any_of((violations > allowed) & (violations <= rounding)):
-            # Near a singularity, such as a log mean's 0/0, the slopes promise far too much.
-            changes = [probe.constraints - point.constraints for probe in self._probes(point)]
-            measured = np.fmax.reduce(np.abs(changes))[self.rows] / _PROBE
-            rounding = np.minimum(rounding, _ROUNDING * (measured / _PART + values))
-        return np.fmax(allowed, rounding)
+    def _constraint_products(self, at: Residuals) -> Vector:
+        """|y| times the distance from its bound, on either side, beyond `tol` of the terms."""
+        distances = np.maximum(abs(at.constraint_gaps) - self.tol * at.constraint_terms, 0.0)
+        return np.where(at.y != 0, abs(at.y) * distances, 0.0)
 
-    def _is_lost_in_rounding(self, point: Point, sizes: _Sizes) -> bool:
-        """Whether the multipliers' terms are so large that their rounding rivals the gradient."""
-        terms, slopes = sizes.multiplier_terms, sizes.slopes
-        if inf_norm(terms) <= _HUGE_MULTIPLIERS * max(self.unit, inf_norm(slopes)):
-            return False
-        return bool(terms.size) and (
-            inf_norm(terms * point.x) > _HUGE_MULTIPLIERS * inf_norm(slopes * point.x)
-        )
+    def _relative_error(self) -> float:
+        """Of the constraints, of each variable's stationarity, and of the duality gap."""
+        here, digits = self.here, self.digits
+        primal = inf_norm(self.primal_errors()) if any_of(here.violations) else 0.0
+        if primal > 1:
+            return primal
+        errors = here.with_active_multipliers(digits).dual_errors(digits)
+        if inf_norm(errors) <= 1 and (gap := self._gap_error(here)) <= 1:
+            return max(primal, inf_norm(errors), gap)
+        limit = limit_of(here, digits)
+        errors, gap = np.fmin(errors, limit.dual_errors(digits)), self._gap_error(limit)
+        if not (inf_norm(errors) <= 1 and gap <= 1):
+            over_rounding = self._dual_errors_over_rounding()
+            gaps = np.where(here.y != 0, abs(here.constraint_gaps), 0.0)
+            is_rounding = np.append(over_rounding <= 1, gaps <= self._constraint_rounding())
+            errors, gap = np.fmin(errors, over_rounding), self._gap_error(limit, is_rounding)
+        return max(primal, inf_norm(errors), gap)
 
-    def _on_free(self, terms: Vector) -> Vector:
-        return finite(terms) if all_of(self.is_free) else finite(terms) * self.is_free
+    def _relative_violations(self, at: Residuals) -> Vector:
+        if not any_of(at.violations):
+            return at.violations
+        terms, slopes = at.constraint_terms, at.constraint_slopes
+        allowed = np.minimum(self.digits * terms, self.tol * (terms + slopes))
+        return np.where(at.violations == 0, 0.0, at.violations / allowed)
 
-    def _row_units(self, given: Point) -> Vector:
-        """1, or less for a row in small units: one whose slope and distance from its bound are
-        both small at the start, or whose terms and bounds are all tiny there."""
-        box, slopes = self.row_box, self.start.slope_sizes
-        values = self.start.constraints[self.rows]
-        distances = np.minimum(abs(values - box.lower), abs(values - box.upper))
-        sizes = np.fmax(slopes.row_sizes()[self.rows], distances)
-        units = np.where(sizes > VANISHED, np.minimum(1.0, sizes), 1.0)
-        bounds = finite(np.minimum(abs(box.lower), abs(box.upper)))
-        terms = slopes.dot(abs(given.x))[self.rows] + abs(given.constraints[self.rows]) + bounds
-        # A tiny equation beside larger rows is more often a trace's balance than in small units.
-        terms = np.where(box.is_free, terms, inf_norm(terms))
-        units = np.where(terms > VANISHED, np.minimum(units, _TINY_TERMS * terms), units)
-        scales = self.presolve.problem.constraint_scales
-        return units if scales is None else np.fmin(units, 1 / scales[self.rows])
+    def _constraint_rounding(self) -> Vector:
+        here = self.here
+        return np.asarray(self.leniency * (here.rounding[1] + self.is_stuck * here.rounded_zeros))
 
-    def _gradient_noise(self, point: Point, y: Vector) -> Vector:
-        """Measured, since far out a Hessian says nothing of even the nearest other number."""
-        here = point.lagrangian_gradient(self.rows, y)
-        changes = [probe.lagrangian_gradient(self.rows, y) - here for probe in self._probes(point)]
-        noise = np.nan_to_num(np.abs(changes), posinf=0.0).max(axis=0)
-        return np.asarray(noise * (_LAST_DIGITS / _PROBE))
+    def _dual_errors_over_rounding(self) -> Vector:
+        """Where no step gains any more, that of the objective and of a bound counts too."""
+        here = self.here
+        rounding = self.leniency * here.rounding[0] + UNDERFLOW
+        if not self.is_stuck:
+            return np.asarray(here.residual / rounding)
+        rounding += EPSILON * abs(here.point.objective) / np.maximum(abs(here.point.x), 1.0)
+        return np.fmin(here.residual / rounding, here.bound_gaps / ROUNDING)
 
-    def _probes(self, point: Point) -> list[Point]:
-        shifts = (_PROBE * point.x * generic_vector(point.x.size, seed) for seed in range(_PROBES))
-        return [point.evaluator.at(self.box.project(point.x + shift)) for shift in shifts]
+    def _gap_error(self, limit: Residuals, is_rounding: Mask | None = None) -> float:
+        """The duality gap, against how much the objective varies at the limit."""
+        here = self.here
+        reach = np.minimum(here.bound_gaps, abs(here.point.x))
+        gaps = np.concatenate([here.residual * reach, self._constraint_products(here)])
+        gap = float(gaps.sum() if is_rounding is None else gaps[~is_rounding].sum())
+
+        def error() -> float:
+            variation = limit.variation
+            return gap / variation / (PART * self.digits) if variation > UNDERFLOW**2 else 0.0
+
+        limit.measure_curvature_until(lambda: error() <= 1)
+        return error()

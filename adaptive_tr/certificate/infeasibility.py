@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from adaptive_tr.certificate import cones
-from adaptive_tr.certificate.conditions import VANISHED
 from adaptive_tr.certificate.least_violation import least_violation
+from adaptive_tr.certificate.residuals import NOISE
 from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, filled, finite
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.presolve.bounds import Presolve
@@ -68,7 +68,7 @@ def is_hidden(presolve: Presolve, answer: Candidate, most_violation: float) -> b
     is_huge = _ROUNDING * terms > most_violation
     if any_of(is_huge) and linear_rows_contradict(presolve, rows[is_huge]):
         return True
-    is_doubtful = abs(presolve.violations(point)) > np.maximum(_DOUBTFUL * terms, VANISHED)
+    is_doubtful = abs(presolve.violations(point)) > np.maximum(_DOUBTFUL * terms, NOISE)
     is_doubtful |= is_huge
     if not any_of(is_doubtful):
         return False

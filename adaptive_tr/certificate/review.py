@@ -60,7 +60,7 @@ class Review:
         if is_settled or not presolve.has_objective():
             return None
         has_hessian = method.hessian.needs_second_derivatives
-        return better_point(presolve, point, y, self.start, leniency * options.tol, has_hessian)
+        return better_point(presolve, point, y, leniency * options.tol, has_hessian)
 
     def objection(self, outcome: Outcome, answer: Candidate) -> second_opinion.Objection | None:
         """What the model as it was written says against a success."""
@@ -75,7 +75,7 @@ class Review:
         has_freedom = count(presolve.box.is_free) > count(~presolve.row_box.is_free)
         if has_freedom and presolve.has_objective():
             y = point.spread(presolve.rows, answer.multipliers_or_zeros(presolve.rows.size))
-        found = second_opinion.objection(presolve, original, point, y, self.start, options)
+        found = second_opinion.objection(presolve, original, point, y, options)
         counts = presolve.evaluator.counts
         counts.second_opinion_seconds += time.perf_counter() - started
         return found

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from adaptive_tr.certificate.residuals import NOISE
 from adaptive_tr.certificate.slopes import SlopeCheck
-from adaptive_tr.linalg.arrays import Index, Vector, clip, filled, indices
+from adaptive_tr.linalg.arrays import Index, Vector, clip, filled, indices, inf_norm
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Outcome, Status
@@ -17,7 +18,6 @@ from adaptive_tr.settings.options import Options
 # All our own.
 _CLOSEST = 1e-8  # agreement is asked to `tol`, but never more closely than this
 _NOISE = 1e-14  # what two orders of summation may differ by on terms near 1
-_ROUNDING = 1e-13  # of the terms that cancel in a row
 
 
 class Disagreement(ValueError, RuntimeError):
@@ -53,17 +53,16 @@ def objection(
     original: Original,
     answer: Point,
     multipliers: Vector | None,
-    start: Point,
     options: Options,
 ) -> Objection | None:
     """`multipliers` has one for each constraint; None if the answer does not rest on slopes."""
     problem = presolve.problem
     theirs = original.values(answer.x)
-    if found := _to_values(problem, original, answer, theirs.copy(), start, options):
+    if found := _to_values(problem, original, answer, theirs.copy(), options):
         return found
     if multipliers is None:
         return None
-    check = SlopeCheck(original, presolve.box, answer, multipliers, start)
+    check = SlopeCheck(original, presolve.box, answer, multipliers)
     if not (wrong := check.wrong_slope(theirs, max(options.tol, _CLOSEST))):
         return None
     names = problem.names
@@ -82,7 +81,6 @@ def _to_values(
     original: Original,
     answer: Point,
     theirs: Vector,
-    start: Point,
     options: Options,
 ) -> Objection | None:
     ours = np.concatenate([[answer.objective], answer.constraints])
@@ -102,9 +100,9 @@ def _to_values(
     # Each allowance costs more to find than the last, and most answers need none.
     if not any(map(len, faults())):
         return None
-    units, terms = _sizes(answer, start)
-    may_differ += closeness * units + _ROUNDING * terms
-    may_violate += _ROUNDING * (terms + np.abs(ours))
+    units, terms = _sizes(answer)
+    may_differ += closeness * units + NOISE * terms
+    may_violate += NOISE * (terms + np.abs(ours))
     if not (suspects := np.union1d(*faults())).size:
         return None
     theirs[suspects], rounding = original.closer_look(answer.x, suspects)
@@ -121,13 +119,13 @@ def _to_values(
     return None
 
 
-def _sizes(answer: Point, start: Point) -> tuple[Vector, Vector]:
+def _sizes(answer: Point) -> tuple[Vector, Vector]:
     """Each output's unit, which is 1 unless it is in smaller ones, and the size of its terms."""
     slopes = np.abs(answer.gradient)
     jacobian = abs(answer.jacobian)
     x = np.abs(answer.x)
-    at_start = np.abs(np.concatenate([[start.objective], start.constraints]))
-    units = np.fmin(1.0, np.fmax(at_start, np.concatenate([[0.0], jacobian.row_sizes()])))
+    steepest = np.concatenate([[inf_norm(slopes)], jacobian.row_sizes()])
+    units = np.fmin(1.0, steepest)
     terms = np.concatenate([[slopes @ x], jacobian.dot(x)])
     return units, np.where(np.isfinite(terms), terms, 0.0)
 

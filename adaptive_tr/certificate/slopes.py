@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptive_tr.certificate.residuals import NOISE
 from adaptive_tr.linalg.arrays import (
     Index,
     Vector,
@@ -22,7 +23,6 @@ from adaptive_tr.linalg.arrays import (
     indices,
     inf_norm,
 )
-from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.statement import Original
@@ -30,8 +30,7 @@ from adaptive_tr.problem.statement import Original
 # All our own. Tighter ones find more wrong derivatives, and more that are only inexact.
 _STEP = 1e-6  # relative to each variable's size
 _CONFIRMING_STEPS = (10.0, 1.0, 0.1)  # times that
-_NO_SIZE = 1e-8  # a variable that has stayed below this is given the size 1
-_ROUNDING = 1e-13  # of an output's terms
+_NO_SIZE = 1e-8  # a variable below this is given the size 1
 _INEXACT = 1e-2  # the relative error that a derivative may have
 _CONSISTENT = 0.1  # the relative spread of the three slopes
 
@@ -48,43 +47,41 @@ class WrongSlope(NamedTuple):
 class SlopeCheck:
     """Compares the computed derivatives at one answer with differences."""
 
-    def __init__(
-        self, original: Original, box: Box, answer: Point, multipliers: Vector, start: Point
-    ) -> None:
+    def __init__(self, original: Original, box: Box, answer: Point, multipliers: Vector) -> None:
         self.original, self.answer, self.box = original, answer, box
         self.weights = np.concatenate([[1.0], multipliers])
         self.gradient = finite(answer.gradient)
-        sizes = np.maximum(abs(answer.x), abs(start.x))
-        self.sizes = np.where(sizes > _NO_SIZE, sizes, 1.0)
-        self.fall = abs(start.objective - answer.objective) if start.has_values else 0.0
-
-    @cached_property
-    def gradient_terms(self) -> Vector:
-        return self.answer.gradient_terms(self.weights[1:])
+        self.sizes = np.where(abs(answer.x) > _NO_SIZE, abs(answer.x), 1.0)
+        self.gradient_terms = answer.gradient_terms(multipliers)
 
     def wrong_slope(self, here: Vector, tol: float) -> WrongSlope | None:
         """`here` holds the outputs as written, at the answer."""
         answer, self.here = self.answer, here
         generic = generic_vector(answer.x.size)
         step = self._inside(_STEP * self.sizes * (generic + np.sign(generic)) / 2)
-        errors = abs(self._change(step) - self._predicted(step))
-        if abs(self.weights).dot(errors) <= _STEP * math.sqrt(tol) * self.fall / 2:
+        change = self._change(step)
+        errors = abs(change - self._predicted(step))
+        # For a change by a variable's size.
+        self.least_gain = math.sqrt(tol) * inf_norm(self.gradient_terms * answer.x)
+        if abs(self.weights).dot(errors) <= _STEP * self.least_gain / 2:
             return None  # most answers need none of the allowances below
 
-        variation = max(self.fall, inf_norm(self.gradient_terms * answer.x))
-        self.least_gain = math.sqrt(tol) * variation  # for a change by a variable's size
         terms = np.concatenate([[abs(self.gradient).dot(abs(answer.x))], answer.term_sizes])
-        self.rounding = _ROUNDING * (terms + abs(here))
         reach = np.concatenate(
             [[abs(self.gradient).dot(abs(step))], answer.slope_sizes.dot(abs(step))]
         )
+        self.rounding = NOISE * (terms + abs(here) + reach + abs(change))
         excess = finite(np.maximum(errors - self.rounding - _INEXACT / 10 * reach, 0.0))
         if not abs(self.weights).dot(excess) > _STEP * self.least_gain / 2:
             return None
         weights = abs(self.weights) * (excess > 0)
         suspects = indices(step)
         found = None
-        if self._error(step, weights) > _STEP * self.least_gain / 2:  # else it was curvature
+        bend = self._change(2 * step) / 2 - change
+        errors = finite(abs(change - bend - self._predicted(step)) - self.rounding)
+        # A slope that the curvature undoes within the step could refute nothing.
+        least = _STEP * self.least_gain / 2 + weights.dot(finite(abs(bend))) / step.size
+        if weights.dot(np.maximum(errors, 0.0)) > least:
             while suspects.size > 1:
                 halves = np.array_split(suspects, 2)
                 suspects = max(halves, key=lambda half: self._error(_only(step, half), weights))
@@ -133,6 +130,8 @@ class SlopeCheck:
         is_consistent = np.ptp(slopes) <= _CONSISTENT * abs(slopes[1])
         if not (is_consistent and slopes[1] < min(0.0, computed.dot(self.weights)) - least):
             return None
+        if not self._change(step).dot(self.weights) < slopes[1] / 2:
+            return None  # the difference has only lost its digits to the curvature
         output = int(abs(self.weights * (written[1] - computed)).argmax())
         return WrongSlope(output, variable, written[1, output] / length, computed[output] / length)
 

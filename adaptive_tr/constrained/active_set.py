@@ -85,7 +85,7 @@ class ActiveSetNewton:
         """A warm solve is one of many, so it stops at the tolerance and not at rounding."""
         self.hessian, self.certificate, self.is_warm = hessian, certificate, is_warm
         self.nlp = nlp = hessian.nlp
-        self.dual_tolerance = certificate.tol * certificate.unit * nlp.objective_weight
+        self.dual_tolerance = certificate.tol * min(1.0, nlp.objective_weight)
         self.has_inequalities = not all_of(nlp.is_fixed[nlp.n :])
         self.level = 0  # into _REGULARIZATIONS
         self.kkt: KktSystem | None = None  # the last one that was factored

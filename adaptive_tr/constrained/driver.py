@@ -2,24 +2,37 @@
 
 from __future__ import annotations
 
-from adaptive_tr.certificate.conditions import Certificate
-from adaptive_tr.constrained.interior_point.complementarity import as_inequalities, product_signs
+import numpy as np
+
+from adaptive_tr.certificate.better_point import is_clearly_better
+from adaptive_tr.certificate.residuals import PART
+from adaptive_tr.constrained.interior_point.complementarity import as_ranges, product_signs
 from adaptive_tr.constrained.interior_point.initial_point import BOUND_PUSH
 from adaptive_tr.constrained.interior_point.loop import BarrierMethod
 from adaptive_tr.constrained.square.blocks import is_square, solve_square
-from adaptive_tr.constrained.warm_start import solve_from_warm_start
-from adaptive_tr.linalg.arrays import Vector, any_of, count
+from adaptive_tr.constrained.warm_start import as_it_stands, solve_from_warm_start
+from adaptive_tr.linalg.arrays import Vector, any_of, count, inf_norm
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.nlp.lagrangian_hessian import choose_hessian
 from adaptive_tr.nlp.preparation import Preparation
 from adaptive_tr.nlp.scaled import ScaledNlp, ScaledPoint, Scales
-from adaptive_tr.nlp.scaling import complete_scales, users_scales
+from adaptive_tr.nlp.scaling import complete_scales, own_scales, users_scales
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.presolve.reduction import Reduction
 from adaptive_tr.problem.evaluation import Point
-from adaptive_tr.problem.result import Status, Stop
+from adaptive_tr.problem.result import Outcome, Status, Stop
 from adaptive_tr.radius import AdaptiveRadius
-from adaptive_tr.reporting.monitor import Ending, Monitor
+from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
+
+# All our own.
+_RESCALINGS = 4  # within one attempt
+_RESUMED_MU = 1e-3  # after new scales
+_NEAR_MU = 1e-7  # for an attempt that must keep near its start
+_START_IS_BEST = Outcome(
+    Status.STALLED,
+    "No progress is possible: the start is feasible, and better than where the method ends.",
+    guess="Rescale the model, or try another start.",
+)
 
 
 def solve_constrained(
@@ -30,6 +43,14 @@ def solve_constrained(
     unreduced = Reduction(presolve, given.x)
     if ending := phases.constant_rows() or phases.warm_start(unreduced):
         return ending
+    if not is_resumed and any_of(given.x) and (ending := phases.start_as_answer(unreduced)):
+        return ending
+    ending = _from_afar(phases, unreduced, is_resumed)
+    return phases.no_worse_than_start(ending, unreduced)
+
+
+def _from_afar(phases: _Phases, unreduced: Reduction, is_resumed: bool) -> Ending:
+    presolve, given, monitor = phases.presolve, phases.given, phases.monitor
     reduction = (monitor.options.presolve and Reduction.thorough(presolve, given.x)) or unreduced
     if not is_resumed and (ending := phases.square_system(reduction)):
         return ending
@@ -76,10 +97,9 @@ class _Phases(Preparation):
         start = ScaledPoint(ScaledNlp(reduction), given)
         if is_square(reduction) or not start.is_defined:
             return None
-        certificate = self.certificate(given)
-        start = self.scaled(start, certificate, is_quadratic=False, is_warm=True)
+        start = self.scaled(start, is_quadratic=False, is_warm=True)
         hessian = choose_hessian(self.method.hessian, start, monitor.note)
-        return solve_from_warm_start(start, hessian, certificate, monitor)
+        return solve_from_warm_start(start, hessian, self.certificate, monitor)
 
     def square_system(self, reduction: Reduction) -> Ending | None:
         # Its steps have no radius, so a rule of the user's own goes to the barrier method.
@@ -91,9 +111,8 @@ class _Phases(Preparation):
             if stop.outcome.status is not Status.UNDEFINED:
                 raise
             start = self.at(reduction, self.given.x)  # early blocks may mend the later ones
-        certificate = Certificate(self.presolve, start, self.monitor.options)
         nlp = ScaledNlp(reduction, users_scales(reduction))
-        return solve_square(ScaledPoint(nlp, start), certificate, self.monitor)
+        return solve_square(ScaledPoint(nlp, start), self.certificate, self.monitor)
 
     def first_attempt(self, reduction: Reduction) -> Ending:
         evaluator = self.presolve.evaluator
@@ -103,59 +122,123 @@ class _Phases(Preparation):
             and self.presolve.is_linear
             and evaluator.call(evaluator.functions.has_constant_hessian)
         )
-        start, certificate = self._as_user_scaled(reduction) or self._barrier_start(
+        start = self._as_user_scaled(reduction) or self._barrier_start(
             reduction, is_quadratic, prefers_natural=False
         )
         self.monitor.event("The barrier method.")
         products = None
         if not self.presolve.is_linear and any_of((signs := product_signs(start)) != 0):
             self.monitor.event(f"Relaxing {count(signs != 0)} complementarity constraints by mu.")
-            start, products = as_inequalities(start, signs), signs
-        return self._barrier_method(start, certificate, False, products).run(is_quadratic)
+            start, products = as_ranges(start, signs), signs
+        return self._attempt(start, False, is_quadratic, products)
 
     def further_attempt(self, reduction: Reduction, prefers_natural: bool) -> Ending | None:
         """With a monotone μ. None if it would only repeat the last one."""
         had_natural_scales = self.has_natural_scales
-        start, certificate = self._barrier_start(reduction, False, prefers_natural)
+        start = self._barrier_start(reduction, False, prefers_natural)
         has_new_scales = self.has_natural_scales and not had_natural_scales
         if prefers_natural and not (has_new_scales or self.presolve.is_linear):
             return None
         scales = " and other scales" * has_new_scales
         self.monitor.event(f"Another attempt from the start, with a monotone mu{scales}.")
-        return self._barrier_method(start, certificate, is_monotone=True).run(is_quadratic=False)
+        return self._attempt(start, is_monotone=True)
+
+    def start_as_answer(self, reduction: Reduction, is_stuck: bool = False) -> Ending | None:
+        """The barrier would lead away from a start that is a solution, and perhaps to another."""
+        given, monitor = self.given, self.monitor
+        if not (given.has_values and self.certificate.is_feasible(given)):
+            return None
+        start = ScaledPoint(ScaledNlp(reduction), given)
+        if not start.is_defined:
+            return None
+        start = self.scaled(start, is_quadratic=False, is_warm=True)
+        hessian = choose_hessian(self.method.hessian, start, monitor.note)
+        if ending := as_it_stands(start, hessian, self.certificate, is_stuck):
+            monitor.event("The start is a solution.")
+            if monitor.steps < 0:
+                monitor.record(ending[1], 0.0, self.method.radius.initial)
+        return ending
+
+    def no_worse_than_start(self, ending: Ending, reduction: Reduction) -> Ending:
+        """The barrier leads away from the start, which may be feasible and better than its end."""
+        given, monitor = self.given, self.monitor
+        is_lost = self._has_lost_start(ending, self.certificate.tol)
+        if _is_final(ending) and not is_lost:
+            return ending
+        if found := self.start_as_answer(reduction, is_stuck=True):
+            return found
+        start = ScaledPoint(ScaledNlp(reduction), given)
+        if is_lost and start.is_defined:
+            monitor.event("The start was better: another attempt, which keeps near it.")
+            hessian = choose_hessian(self.method.hessian, start, monitor.note)
+            scales = own_scales(start, hessian.matrix(start, np.zeros(start.nlp.m)).diagonal())
+            start = ScaledPoint(ScaledNlp(reduction, scales), given)
+            ending = self._attempt(start, is_monotone=True, mu=_NEAR_MU)
+            is_lost = self._has_lost_start(ending, self.certificate.tol / PART)
+        if is_lost:
+            return _START_IS_BEST, Candidate(given, inf_norm(self.presolve.violations(given)))
+        return ending
+
+    def _has_lost_start(self, ending: Ending, tol: float) -> bool:
+        """Whether a feasible start contradicts this ending."""
+        (outcome, answer), given = ending, self.given
+        if outcome.is_proven or not given.has_values:
+            return False
+        if outcome.status is not Status.OPTIMAL:
+            return outcome.status is Status.INFEASIBLE and self.certificate.is_feasible(given)
+        return (
+            given.objective < answer.point.objective
+            and self.certificate.is_feasible(given)
+            and is_clearly_better(self.presolve, given, answer, tol)
+        )
 
     def _barrier_start(
         self, reduction: Reduction, is_quadratic: bool, prefers_natural: bool
-    ) -> tuple[ScaledPoint, Certificate]:
+    ) -> ScaledPoint:
         """The user's start, inside its bounds and scaled."""
         users = users_scales(reduction)
         unscaled = self._inside(reduction, users.units if users else 1.0)
-        certificate = self.certificate(unscaled.unscaled)
-        start = self.scaled(unscaled, certificate, is_quadratic)
+        start = self.scaled(unscaled, is_quadratic)
         natural = self.natural_scales(unscaled, start.nlp, prefers_natural)
         self.has_natural_scales = natural is not None
-        return self._start_in(reduction, natural) if natural else (start, certificate)
+        return self._start_in(reduction, natural) if natural else start
 
-    def _as_user_scaled(self, reduction: Reduction) -> tuple[ScaledPoint, Certificate] | None:
+    def _as_user_scaled(self, reduction: Reduction) -> ScaledPoint | None:
         scales = complete_scales(reduction)
         return self._start_in(reduction, scales) if scales else None
 
-    def _start_in(self, reduction: Reduction, scales: Scales) -> tuple[ScaledPoint, Certificate]:
+    def _start_in(self, reduction: Reduction, scales: Scales) -> ScaledPoint:
         point = self._inside(reduction, scales.units).unscaled
-        return ScaledPoint(ScaledNlp(reduction, scales), point), self.certificate(point)
+        return ScaledPoint(ScaledNlp(reduction, scales), point)
 
     def _inside(self, reduction: Reduction, units: Vector | float) -> ScaledPoint:
         return self.defined(reduction, reduction.box.interior(self.given.x, BOUND_PUSH, units))
 
-    def _barrier_method(
+    def _attempt(
         self,
         start: ScaledPoint,
-        certificate: Certificate,
         is_monotone: bool,
+        is_quadratic: bool = False,
         products: Vector | None = None,
-    ) -> BarrierMethod:
-        method, monitor = self.method, self.monitor
-        hessian = choose_hessian(method.hessian, start, monitor.note)
-        return BarrierMethod(
-            start, hessian, certificate, method.radius, monitor, is_monotone, products
-        )
+        mu: float | None = None,
+    ) -> Ending:
+        """Scales that were chosen at the start may not suit the answer, and are chosen anew."""
+        rule, monitor = self.method.radius, self.monitor
+        unbounded = None
+        for left in range(_RESCALINGS, -1, -1):
+            hessian = choose_hessian(self.method.hessian, start, monitor.note)
+            method = BarrierMethod(
+                start, hessian, self.certificate, rule, monitor, is_monotone, products
+            )
+            method.may_rescale = left > 0 and monitor.options.scaling not in ("user_only", "none")
+            ending = method.run(is_quadratic, mu)
+            if unbounded and ending[0].status is not Status.OPTIMAL:
+                return unbounded
+            if not method.better_scales:
+                break
+            if ending[0].status is Status.UNBOUNDED:
+                unbounded = ending
+            monitor.event("The scales do not suit this point: going on with new ones.")
+            nlp = ScaledNlp(start.nlp.reduction, method.better_scales)
+            start, mu = ScaledPoint(nlp, method.point.unscaled), _RESUMED_MU
+        return ending

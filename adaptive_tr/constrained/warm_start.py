@@ -8,7 +8,8 @@ import numpy as np
 
 from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.active_set import ActiveSetIterate, ActiveSetNewton
-from adaptive_tr.linalg.arrays import inf_norm, norm
+from adaptive_tr.kkt.multipliers import stationary_multipliers
+from adaptive_tr.linalg.arrays import are_equal, inf_norm, norm
 from adaptive_tr.nlp.lagrangian_hessian import LagrangianHessian
 from adaptive_tr.nlp.scaled import ScaledPoint
 from adaptive_tr.reporting.monitor import Ending, Monitor
@@ -44,3 +45,28 @@ def solve_from_warm_start(
     radius = norm((path[0].w - w)[: nlp.n]) or 1.0
     monitor.record(first.candidate, first.dual_error / nlp.objective_weight, radius)
     return newton.finish(path, monitor, radius)
+
+
+def as_it_stands(
+    start: ScaledPoint, hessian: LagrangianHessian, certificate: Certificate, is_stuck: bool
+) -> Ending | None:
+    """The verdict on a feasible start, with the multipliers that least squares gives it."""
+    nlp, w, digits = start.nlp, start.w, math.sqrt(certificate.tol)
+    pattern = hessian.matrix(start, np.zeros(nlp.m))
+    enough = digits * max(1.0, inf_norm(start.gradient))
+    last_signs = None
+    for near in (digits, certificate.tol):
+        reach = near * np.maximum(1.0, abs(w))
+        signs = (nlp.box.upper - w <= reach) * 1.0 - (w - nlp.box.lower <= reach)
+        if last_signs is not None and are_equal(signs, last_signs):
+            break
+        last_signs = signs
+        if (y := stationary_multipliers(start, pattern, signs, enough)) is None:
+            break
+        answer = ActiveSetIterate(w, start, y, signs)
+        candidate = answer.candidate
+        if outcome := certificate.grant(candidate.point, candidate.multipliers, is_stuck):
+            newton = ActiveSetNewton(hessian, certificate)
+            is_saddle = not is_stuck and newton.is_saddle(answer, hessian.matrix(start, y))
+            return None if is_saddle else (outcome, candidate)
+    return None

@@ -5,14 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from adaptive_tr.kkt.system import KktSystem, StaticRegularization
-from adaptive_tr.linalg.arrays import Mask, Vector, are_equal, filled, finite, inf_norm
+from adaptive_tr.linalg.arrays import Mask, Vector, are_equal, filled, finite, inf_norm, norm
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.nlp.scaled import ScaledPoint
 
 # Our own constants.
 _DELTA_C = 1e-8  # picks the smallest multipliers where rows are dependent, and biases others little
+TINY_DELTA_C = 1e-12  # whose bias the certificate passes, on ill-conditioned rows too
 _ACCURACY = 1e-8  # of a solve; δ_c causes a larger error
 _MOST_REVISIONS = 10  # of the active set; each costs a factorization
+_MOST_STEPS = 40  # likewise
+_LENGTHS = 0.5 ** np.arange(20)
+_STALLED = 0.999  # the part of the residual that a last step leaves
 
 
 def least_squares_multipliers(
@@ -55,6 +59,39 @@ def smallest_multipliers(
             break
     assert system
     y += system.solve(z, zeros).dy  # takes out the bias of δ_c
+    return np.where(nlp.is_fixed[nlp.n :] | (active_signs[nlp.n :] * y > 0), y, 0.0)
+
+
+def stationary_multipliers(
+    point: ScaledPoint, hessian: SparseMatrix, active_signs: Vector, enough: float
+) -> Vector | None:
+    """A y with the active bounds' signs that leaves no more than `enough` of the gradient, or None.
+
+    It is Han's Newton method for inequalities, whose line search keeps it from cycling where the
+    multipliers are not unique.
+    """
+    nlp = point.nlp
+    y, ones = np.zeros(nlp.m), filled(active_signs.size, 1.0)
+
+    def unbalanced(gradient: Vector) -> Vector:
+        return np.where(nlp.is_fixed | (active_signs * gradient < 0), 0.0, gradient)
+
+    gradient = point.lagrangian_gradient(y)
+    is_held = nlp.is_fixed | (active_signs != 0)
+    for step in range(_MOST_STEPS):
+        if not (system := projection(point, hessian, ones, is_held, TINY_DELTA_C)):
+            break
+        dy = system.solve(-gradient, 0 * y).dy
+        change = point.lagrangian_gradient(y + dy) - gradient
+        if not step and not inf_norm((gradient + change)[~is_held]) <= enough:
+            return None  # whatever the signs
+        length = min(_LENGTHS, key=lambda t: norm(unbalanced(gradient + t * change))) if step else 1
+        before, y, gradient = unbalanced(gradient), y + length * dy, gradient + length * change
+        if step and not norm(unbalanced(gradient)) < _STALLED * norm(before):
+            break
+        is_held = nlp.is_fixed | (active_signs * gradient < 0)
+    if not inf_norm(unbalanced(gradient)) <= enough:
+        return None
     return np.where(nlp.is_fixed[nlp.n :] | (active_signs[nlp.n :] * y > 0), y, 0.0)
 
 

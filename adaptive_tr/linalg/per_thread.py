@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import threading
 import weakref
@@ -11,11 +12,18 @@ from typing import Any, Generic, TypeVar
 T = TypeVar("T")
 
 
+class _Objects(dict[weakref.ref[Any], Any]):
+    """One thread's, by their owners."""
+
+
+_of_all_threads: weakref.WeakValueDictionary[int, _Objects] = weakref.WeakValueDictionary()
+
+
 class _Store(threading.local):
-    """Each thread's own objects, by their owners."""
+    """Each thread's own objects."""
 
     def __init__(self) -> None:
-        self.objects: dict[weakref.ref[Any], Any] = {}
+        self.objects = _of_all_threads[threading.get_ident()] = _Objects()
 
 
 _store = _Store()
@@ -43,13 +51,19 @@ def _drop_orphans() -> None:
         _store.objects.pop(key, None)
 
 
-_inherited: list[Any] = []
+_held: list[_Objects | None] = []
+
+
+def _hold_all() -> None:
+    """A forked child drops what the other threads own, even before its own hooks run."""
+    _held.extend(each() for each in _of_all_threads.valuerefs())
 
 
 def _start_afresh() -> None:
-    """A forked child has the objects but not their threads, so it may neither use nor drop them."""
-    _inherited.append(_store.objects)
-    _store.objects = {}
+    """It has the objects but not their threads, so it may never use or drop them, even at exit."""
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(_held.copy()))
+    _held.clear()
+    _store.objects = _of_all_threads[threading.get_ident()] = _Objects()
 
 
 def hold_across_forks(lock: Any) -> None:
@@ -61,4 +75,4 @@ def hold_across_forks(lock: Any) -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_afresh)
+    os.register_at_fork(before=_hold_all, after_in_parent=_held.clear, after_in_child=_start_afresh)

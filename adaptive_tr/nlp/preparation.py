@@ -28,11 +28,12 @@ def infeasible_ending(point: ScaledPoint, y: Vector, seems_least: bool) -> Endin
 
 
 class Preparation:
-    """Finds a start at which the model is defined, its certificate, and its scales."""
+    """Finds a start at which the model is defined, and its scales."""
 
     def __init__(self, presolve: Presolve, method: Method, given: Point, monitor: Monitor) -> None:
         self.presolve, self.method, self.given, self.monitor = presolve, method, given, monitor
         self.is_exact = method.hessian.needs_second_derivatives
+        self.certificate = Certificate(presolve, monitor.options)
 
     def constant_rows(self) -> Ending | None:
         """A row whose variables are all fixed is infeasible at once, or never."""
@@ -40,24 +41,18 @@ class Preparation:
         is_constant = presolve.constant_rows()
         if not any_of(is_constant):
             return None
-        certificate = Certificate(presolve, given, self.monitor.options)
-        is_broken = is_constant & (certificate.primal_errors(given) > 1)
+        is_broken = is_constant.copy()
+        is_broken[is_constant] = self.certificate.primal_errors(given, is_constant) > 1
         if not any_of(is_broken):
             return None
         outcome = infeasibility.broken_constants(presolve, given, is_broken)
-        return outcome, Candidate(given, inf_norm(certificate.violations(given)))
+        return outcome, Candidate(given, inf_norm(presolve.violations(given)))
 
-    def scaled(
-        self,
-        start: ScaledPoint,
-        certificate: Certificate,
-        is_quadratic: bool,
-        is_warm: bool = False,
-    ) -> ScaledPoint:
+    def scaled(self, start: ScaledPoint, is_quadratic: bool, is_warm: bool = False) -> ScaledPoint:
         reduction = start.nlp.reduction
         if self.monitor.options.scaling in ("user_only", "none"):
             return ScaledPoint(ScaledNlp(reduction, users_scales(reduction)), start.unscaled)
-        return scaled(start, certificate.unit, is_quadratic, is_warm)
+        return scaled(start, self._objective_unit(start.unscaled), is_quadratic, is_warm)
 
     def natural_scales(
         self, start: ScaledPoint, nlp: ScaledNlp, is_preferred: bool
@@ -67,17 +62,20 @@ class Preparation:
             return None
         return natural_scales(start, self.given, nlp, self.is_exact, is_preferred)
 
-    def certificate(self, start: Point) -> Certificate:
-        certificate = Certificate(
-            self.presolve, start, self.monitor.options, self.is_exact, self.given
-        )
-        if not self.is_exact and 0 < certificate.steepest < 1:
-            # A start near the objective's minimiser is no sign of small units.
+    def _objective_unit(self, start: Point) -> float:
+        """The gradient that counts as 1: less, for an objective in small units."""
+        box = self.presolve.box
+        steepest = inf_norm(finite(box.free_gradient(start)))
+        # A start near the objective's minimiser is no sign of small units.
+        if steepest < 1 and self.is_exact:
+            curvatures = abs(start.hessian.diagonal()) * box.is_free
+            steepest = max(steepest, inf_norm(curvatures * np.maximum(1.0, abs(start.x))))
+        elif 0 < steepest < 1:
             shift = _PROBE * np.maximum(1.0, abs(start.x)) * np.sign(generic_vector(start.x.size))
-            probe = self.presolve.evaluator.at(self.presolve.box.project(start.x + shift))
-            change = finite(probe.gradient - start.gradient) * certificate.is_free
-            certificate.observe(inf_norm(change) / _PROBE)
-        return certificate
+            probe = self.presolve.evaluator.at(box.project(start.x + shift))
+            change = finite(probe.gradient - start.gradient) * box.is_free
+            steepest = max(steepest, inf_norm(change) / _PROBE)
+        return min(1.0, steepest or 1.0)
 
     def at(self, reduction: Reduction, reduced: Vector) -> Point:
         x = reduction.expand(reduced)

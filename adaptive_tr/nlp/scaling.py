@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from adaptive_tr.certificate.conditions import VANISHED
 from adaptive_tr.linalg.arrays import (
     Index,
     Vector,
@@ -35,6 +34,7 @@ _BAND = 100.0
 _UNIT_BAND = 10.0  # likewise for a variable's size
 _MOST_BY_SLOPES = 8.0  # the factor on a unit; a slope is often tiny only at the start
 _TRACE = 1e-5
+_VANISHED = 1e-13  # a slope that is only the rounding of a start at zero
 # How far a model's scaled numbers are from 1: the root mean square, in powers of two.
 _UNIFORM, _NEARLY_UNIFORM, _BADLY_SCALED = 2.5, 3.2, 6.0
 _MOST_VIOLATION = 1e6  # of the start, in natural units
@@ -77,6 +77,42 @@ def scaled(
     return ScaledPoint(ScaledNlp(nlp.reduction, scales), start.unscaled)
 
 
+def row_units(start: ScaledPoint) -> Vector:
+    """1, or less for a row in small units: one with a small bound, or whose gradient and distance
+    from its bound are both small at the start."""
+    nlp, point = start.nlp, start.unscaled
+    box, values = nlp.reduction.row_box, point.constraints[nlp.rows]
+    distances = np.minimum(abs(values - box.lower), abs(values - box.upper))
+    sizes = np.fmax(point.slope_sizes.row_sizes()[nlp.rows], distances)
+    both = np.array([sizes, bound_sizes(box.lower, box.upper)])
+    return np.asarray(np.where(both > _VANISHED, both, 1.0).min(axis=0, initial=1.0))
+
+
+def own_scales(point: ScaledPoint, curvature: Vector) -> Scales:
+    """Those in which the terms of the objective and of each row are near 1 at this point.
+
+    A variable's unit is the least step that changes one of them by as much as its terms. Where
+    there are no terms, the point's scales stay. `curvature` is the diagonal of its Hessian.
+    """
+    nlp, slopes, pattern = point.nlp, abs(point.jacobian), point.nlp.pattern
+    x, gradient, curvature = abs(point.w[: nlp.n]), abs(point.gradient), finite(abs(curvature))
+    variation = (
+        inf_norm(gradient * x) + min(inf_norm(curvature * x * x), abs(point.objective)) or 1.0
+    )
+    terms = slopes.dot(x) + abs(point.constraints)
+    rates = np.maximum(gradient / variation, np.sqrt(curvature / variation))
+    np.maximum.at(rates, pattern.cols, finite(slopes.values / terms[pattern.rows]))
+    widths = (nlp.box.upper - nlp.box.lower)[: nlp.n]
+    units = np.maximum(np.where(rates > 0, 1 / rates, 1.0), x)
+    units = np.where(widths > 0, np.minimum(units, widths), 1.0)
+    terms = np.maximum(terms, Sparse(pattern, slopes.values * units[pattern.cols]).row_sizes())
+    return Scales(
+        _power_of_two(nlp.units * units),
+        _power_of_two(nlp.row_weights / np.where(terms > 0, terms, 1.0)),
+        float(_power_of_two(nlp.objective_weight / variation)),
+    )
+
+
 def natural_scales(
     start: ScaledPoint, given: Point, usual: ScaledNlp, has_hessian: bool, is_preferred: bool
 ) -> Scales | None:
@@ -98,7 +134,7 @@ def natural_scales(
     sizes = start_sizes, bound_sizes(box.lower, box.upper)
     distances = np.minimum(abs(rows - row_box.lower), abs(rows - row_box.upper)) * is_guess
     distances = np.fmax(distances, finite(bound_sizes(row_box.lower, row_box.upper)))
-    distances[distances < VANISHED] = 0.0  # rounding says nothing of a row's size
+    distances[distances < _VANISHED] = 0.0  # rounding says nothing of a row's size
 
     def data_with(curvature: Vector) -> ScalingData:
         return ScalingData(
@@ -162,7 +198,7 @@ def _choose_scales(point: ScaledPoint, unit: float, is_quadratic: bool, is_warm:
         box, rows = reduction.row_box, point.constraints
         distances = np.minimum(abs(rows - box.lower), abs(rows - box.upper))
         slopes = np.maximum(slopes, np.minimum(distances, 1 / band))
-    slopes[slopes < VANISHED] = 1.0
+    slopes[slopes < _VANISHED] = 1.0
     slope = max(inf_norm(point.gradient * units), unit * min(1.0, inf_norm(units)))
     weight = min(max(slope, 1.0), band) / slope
     return _with_users(problem, nlp.rows, units, clip(slopes, 1 / band, band) / slopes, weight)

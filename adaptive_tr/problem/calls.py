@@ -8,10 +8,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, indices, is_finite
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, indices, is_finite
 
 # Relative steps, near the roots of the precision that balance truncation against rounding.
 _SLOPE_STEP, _BEND_STEP, _BEND_STEP_OF_DIFFERENCES = 6e-6, 1e-7, 1e-4
+_LONG_STEPS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 _LEAST_SIZE = 0.01  # of an argument
 
 
@@ -56,7 +57,9 @@ class Call(ABC):
         self.lacks.add("first")
         slopes, here = np.zeros((self.results, self.arguments)), self.values(at)
         for k, step, is_roomy in self._steps(at, is_live, _SLOPE_STEP):
-            slopes[:, k] = _slope(self.values, at, here, k, step, is_roomy)
+            slopes[:, k], is_flat = _slope(self.values, at, here, k, step, is_roomy)
+            if any_of(is_flat):
+                slopes[:, k] = self._beyond_rounding(at, here, k, is_flat, slopes[:, k])
         return slopes[self.jacobian_places(at)]
 
     def hessian(self, at: Vector, is_live: Mask, weights: Vector) -> Vector:
@@ -77,11 +80,29 @@ class Call(ABC):
         bends = np.where(is_live & is_live[:, None], (bends + bends.T) / 2, 0.0)
         return bends[self.hessian_places(at)]
 
-    def _steps(self, at: Vector, is_live: Mask, size: float) -> list[tuple[int, float, bool]]:
+    def _beyond_rounding(
+        self, at: Vector, here: Vector, k: int, is_flat: Mask, slopes: Vector
+    ) -> Vector:
+        """A result that has not changed may only be printed with few digits. If it changes both
+        ways over a long step, its slope is taken over the shortest step that shows it well."""
+        only, latest = np.arange(self.arguments) == k, None
+        for size in _LONG_STEPS:
+            [(_, step, is_roomy)] = self._steps(at, only, size, least_size=1.0)
+            wider, is_still_flat = _slope(self.values, at, here, k, step, is_roomy)
+            is_flat = is_flat & ~is_still_flat & np.isfinite(wider)
+            if not any_of(is_flat):
+                break
+            slopes = np.where(is_flat, wider if latest is None else latest, slopes)
+            latest = wider
+        return slopes
+
+    def _steps(
+        self, at: Vector, is_live: Mask, size: float, least_size: float = _LEAST_SIZE
+    ) -> list[tuple[int, float, bool]]:
         """For each live argument a step that can be taken twice, and whether backwards too."""
         lower, upper = self.known_limits = self.known_limits or self.limits()
         below, above = at - lower, upper - at
-        steps = np.minimum(size * np.maximum(abs(at), _LEAST_SIZE), np.maximum(below, above) / 2)
+        steps = np.minimum(size * np.maximum(abs(at), least_size), np.maximum(below, above) / 2)
         is_roomy = np.minimum(below, above) >= 2 * steps
         steps = np.where(above >= 2 * steps, steps, -steps)
         return [(k, steps[k], is_roomy[k]) for k in indices(is_live & (steps != 0))]
@@ -111,11 +132,17 @@ def _slope(
     k: int,
     step: float,
     is_roomy: bool,
-) -> Vector:
-    """Of the second order: central, or one-sided next to a bound or to the end of the domain."""
+) -> tuple[Vector, Mask]:
+    """Of the second order: central, or one-sided next to a bound or to the end of the domain.
+
+    Also which results have stayed exactly as they were, over one of the two steps.
+    """
     ahead = values(_moved(at, k, step))
     if is_roomy and is_finite(behind := values(_moved(at, k, -step))):
         if is_finite(ahead):
-            return np.asarray((ahead - behind) / (2 * step))
+            return (ahead - behind) / (2 * step), (ahead == here) | (behind == here)
         ahead, step = behind, -step
-    return np.asarray((4 * ahead - 3 * here - values(_moved(at, k, 2 * step))) / (2 * step))
+    further = values(_moved(at, k, 2 * step))
+    return (4 * (ahead - here) - (further - here)) / (2 * step), (ahead == here) | (
+        further == ahead
+    )

@@ -65,7 +65,7 @@ class Outcome:
 
 
 class Stop(Exception):
-    """Ends a solve from any depth; the user gets the best point so far."""
+    """Ends a solve from any depth."""
 
     def __init__(self, status: Status, message: str, word: str = "") -> None:
         super().__init__(message)
@@ -107,7 +107,7 @@ def empty_history() -> dict[str, list[float]]:
 
 @dataclass
 class Result:
-    """The best point found. `objective` and the multipliers are those of the minimisation."""
+    """Where a solve has ended. `objective` and the multipliers are those of the minimisation."""
 
     outcome: Outcome
     x: Vector

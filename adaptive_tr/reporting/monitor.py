@@ -71,7 +71,13 @@ class Monitor:
         self.notes = list(notes)
         self.events: list[Event] = []
         self.best: Candidate | None = None
+        self.last: Candidate | None = None
         self.history = empty_history()
+
+    @property
+    def so_far(self) -> Candidate | None:
+        """What the user gets at a limit or an interrupt."""
+        return self.best if self.options.keep_best else self.last
 
     @property
     def steps(self) -> int:
@@ -109,6 +115,11 @@ class Monitor:
                 f"Out of steps after {self.steps}. Raise max_iter, or solve again from here.",
             )
 
+    def reach(self, candidate: Candidate) -> None:
+        self.last = candidate
+        if self.best is None or self.rank(candidate) <= self.rank(self.best):
+            self.best = candidate
+
     def record(
         self,
         candidate: Candidate,
@@ -121,8 +132,7 @@ class Monitor:
     ) -> None:
         """The start, or the point that an accepted step has reached."""
         point = candidate.point
-        if self.best is None or self.rank(candidate) <= self.rank(self.best):
-            self.best = candidate
+        self.reach(candidate)
         objective, evaluations = self.sense * point.objective, point.evaluator.counts.objective
         row = (objective, candidate.infeasibility, optimality, radius, step_norm, evaluations)
         self._append(row, ratio, phase, barrier if self.steps >= 0 or barrier.mu else _START)
@@ -132,7 +142,6 @@ class Monitor:
                 if callback(iterate):
                     raise Stop(Status.INTERRUPTED, "Stopped by the callback.")
         if self.watcher and (outcome := self.watcher(candidate)):
-            self.best = candidate
             raise Stop(outcome.status, outcome.message, outcome.word)
 
     def count_presolve_as_step(self, start: Candidate, length: float) -> None:

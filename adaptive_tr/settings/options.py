@@ -68,6 +68,7 @@ class Options:
     time_limit: float = option(math.inf, nonnegative)
     stopping: str = option("default", lambda value: word(value, ("default", "paper")))
     warm_start: bool = option(True, boolean)
+    keep_best: bool = option(False, boolean)
     presolve: bool = option(True, boolean)
     scaling: str = option(
         "user", lambda value: word(value, ("user", "user_only", "user_first", "automatic", "none"))

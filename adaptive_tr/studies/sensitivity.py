@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.certificate.conditions import Certificate
-from adaptive_tr.kkt.system import KktSystem
-from adaptive_tr.linalg.arrays import Mask, Vector
+from adaptive_tr.kkt.system import KktSystem, StaticRegularization
+from adaptive_tr.linalg.arrays import Mask, Vector, generic_vector, inf_norm
 from adaptive_tr.nlp.lagrangian_hessian import LagrangianHessian
 from adaptive_tr.nlp.scaled import ScaledNlp, ScaledPoint
 from adaptive_tr.nlp.scaling import scaled
@@ -15,9 +14,12 @@ from adaptive_tr.presolve.reduction import Reduction
 from adaptive_tr.problem.evaluation import Evaluator
 from adaptive_tr.problem.result import Result
 from adaptive_tr.problem.statement import Problem
-from adaptive_tr.settings.options import Options
 
 _USABLE = 1e-5  # a solve's relative error
+# For a flat direction, and for a factorization that does not pivot. Refinement takes them out.
+_REGULARIZATIONS = StaticRegularization(1e-12, 1e-12), StaticRegularization(1e-9, 1e-7)
+_FLAT = 0.1  # the part of a response that the regularization has set
+_NOT_UNIQUE = "The solution is not unique, so it has no derivatives. Add a term that makes it so."
 
 
 def binding_without_multiplier(problem: Problem, result: Result) -> tuple[Mask, Mask]:
@@ -45,9 +47,7 @@ class Sensitivity:
         self.presolve = presolve = Presolve(problem, evaluator)
         point = evaluator.at(result.x)
         unscaled = ScaledPoint(ScaledNlp(Reduction(presolve, result.x)), point)
-        scaled_point = scaled(
-            unscaled, Certificate(presolve, point, Options()).unit, is_quadratic=False
-        )
+        scaled_point = scaled(unscaled, 1.0, is_quadratic=False)
         self.nlp = nlp = scaled_point.nlp
         multipliers, bound_multipliers = presolve.reduce(
             result.multipliers, result.bound_multipliers
@@ -59,10 +59,18 @@ class Sensitivity:
         )
         self.system = KktSystem(nlp, self.hessian, scaled_point.jacobian, np.zeros(held.size), held)
         self.jacobian = point.jacobian
-        if self.system.factor(0.0, 0.0) != 0 and self.system.factor(0.0, 1e-12) != 0:
-            raise ValueError(
-                "The solution is not unique, so it has no derivatives. Add a term that makes it so."
-            )
+        self.is_flat = self._factor()
+
+    def _factor(self) -> Mask:
+        """Returns the variables along which the Lagrangian has no curvature."""
+        system, n, m = self.system, self.nlp.n, self.nlp.m
+        generic = np.concatenate([np.sign(generic_vector(n)) + generic_vector(n), np.zeros(m)])
+        for static in (system.static, *_REGULARIZATIONS):
+            system.static = static
+            if system.factor(0.0, 0.0) == 0:
+                # Only the regularization restrains a flat direction, and refining undoes that.
+                return abs(static.primal * system.solve(generic, np.zeros(m)).dw[:n]) > _FLAT
+        raise ValueError(_NOT_UNIQUE)
 
     def change(self, gradient: Vector, rows: Vector, bounds: Vector) -> Vector:
         """dx, from the derivatives with respect to one parameter of these three.
@@ -78,8 +86,11 @@ class Sensitivity:
         dual = -nlp.objective_weight * nlp.units * gradient - self.hessian.dot(jump / nlp.units)
         primal = -nlp.row_weights * (rows + self.jacobian.dot(jump))[nlp.rows]
         solved = self.system.solve(np.concatenate([dual, np.zeros(nlp.m)]), primal)
+        dx = solved.dw[: nlp.n]
+        if inf_norm(dx[self.is_flat]) > _USABLE * inf_norm(dx):
+            raise ValueError(_NOT_UNIQUE)
         if not solved.error.relative <= _USABLE:
             raise ValueError(
                 "The active constraints are dependent, and this parameter makes them conflict."
             )
-        return jump + nlp.units * solved.dw[: nlp.n]
+        return jump + nlp.units * dx

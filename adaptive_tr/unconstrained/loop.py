@@ -35,6 +35,8 @@ class Test(Protocol):
 class TrustRegion:
     """One run of a method: its four parts, its iterate and its radius."""
 
+    steps: Steps
+
     def __init__(self, method: Method, start: Point, box: Box, stopping: Test) -> None:
         self.hessian, self.acceptance = copy.copy(method.hessian), copy.copy(method.acceptance)
         self.subproblem, self.rule = copy.copy(method.subproblem), copy.copy(method.radius)
@@ -56,6 +58,7 @@ class TrustRegion:
             before_step()
             trial = self.search()
             if trial.accepted:
+                self.point = trial.point  # it counts even if its Hessian raises an exception
                 self.hessian.update(trial)
                 self.acceptance.update(trial)
                 self.move_to(trial.point)

@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 from adaptive_tr.certificate.better_point import has_contracted
 from adaptive_tr.certificate.conditions import Certificate
-from adaptive_tr.linalg.arrays import Vector, any_of, inf_norm
+from adaptive_tr.linalg.arrays import Vector, inf_norm
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.model import Model, Trial
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.evaluation import Point
-from adaptive_tr.problem.result import Status
+from adaptive_tr.problem.result import Outcome, Status
 from adaptive_tr.problem.start import defined_start
 from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
 from adaptive_tr.unconstrained.creep import Creep, Creeping
@@ -32,11 +32,11 @@ def minimise(
     """`hand_over` goes on from a point by a method that does not creep."""
     box, names, options = presolve.box, presolve.problem.names, monitor.options
     start = defined_start(given, box, box.is_defined, names, monitor.note)
-    certificate = Certificate(presolve, start, options)
+    certificate = Certificate(presolve, options)
     if method.source and options.stopping == "paper":
-        stopping: Stopping = PaperStopping(certificate, method.source.test)
+        stopping: Stopping = PaperStopping(certificate, start, method.source.test)
     else:
-        stopping = (Stopping if method.source else NewtonStopping)(certificate)
+        stopping = (Stopping if method.source else NewtonStopping)(certificate, start)
     loop = TrustRegion(method, start, box, stopping)
     creep = Creep() if method == METHODS["auto"] and box.is_bounded else None
     gradients: list[Vector] = []  # before and after the last step
@@ -53,14 +53,22 @@ def minimise(
 
     if monitor.steps < 0:
         report(start, loop.radius)
+
+    def run(loop: TrustRegion) -> Outcome:
+        try:
+            return loop.run(report, monitor.before_step)
+        finally:
+            if not (monitor.last and monitor.last.point is loop.point):
+                monitor.reach(Candidate(loop.point))
+
     try:
-        outcome = loop.run(report, monitor.before_step)
+        outcome = run(loop)
     except Creeping:
         outcome, answer = hand_over(loop.point)
         if outcome.status is not Status.STALLED:
             return outcome, answer
         creep, loop = None, TrustRegion(method, answer.point, box, stopping)
-        outcome = loop.run(report, monitor.before_step)
+        outcome = run(loop)
     if outcome.status is Status.OPTIMAL or monitor.best is None:
         has_hessian = method.hessian.needs_second_derivatives
         is_minimiser = not method.source and _is_strict_minimiser(
@@ -76,11 +84,10 @@ def _is_strict_minimiser(steps: Steps, gradients: list[Vector], has_hessian: boo
     if not steps.face.inverse:
         return False
     terms = abs(steps.source.matrix.diagonal() * point.x)
-    if gradients:
-        has_converged = has_contracted(gradients[0][is_free], gradients[1][is_free], terms[is_free])
-    else:
-        has_converged = not any_of(point.gradient[is_free])
-    if not has_converged:
+    if not gradients:  # the start is the answer, so one step is tried
+        step = steps.to_variables(-steps.face.inverse(steps.face.gradient))
+        gradients = [point.gradient, point.evaluator.at(steps.box.project(point.x + step)).gradient]
+    if not has_contracted(gradients[0][is_free], gradients[1][is_free], terms[is_free]):
         return False
     if steps.source.is_exact:
         return True

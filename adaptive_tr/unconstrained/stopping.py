@@ -19,7 +19,6 @@ from adaptive_tr.unconstrained.steps import Steps
 # Steps in a row that improve neither the objective nor the gradient, after which we ask
 # whether rounding is the cause; at the last count we give up.
 _PATIENCE = (2, 8, 32, 128, 512)
-_ROUNDING_ALLOWANCE = 100  # times tol, when no step gains anything
 _SMALL_GAIN = 0.01  # times tol and the objective's unit
 _FLAT_STEPS = 500  # in a row with such a gain, after which the valley counts as flat
 _DESCENT_EVERY = 20  # steps
@@ -49,8 +48,8 @@ class Stopping:
 
     idle_steps_at_rounding = _PATIENCE[-1]  # a nonmonotone method may be idle for long, and recover
 
-    def __init__(self, certificate: Certificate) -> None:
-        self.certificate, self.tol, self.start = certificate, certificate.tol, certificate.start
+    def __init__(self, certificate: Certificate, start: Point) -> None:
+        self.certificate, self.tol, self.start = certificate, certificate.tol, start
         self.box = certificate.box
         self.steepest = 0.0
         self.idle = IdleSteps()
@@ -67,8 +66,7 @@ class Stopping:
         outcome = self.verdict(point) if self.converged(steps, gradient) else None
         if not outcome and (stuck or self.idle.count in _PATIENCE):
             is_at_rounding = stuck or self.idle.count >= self.idle_steps_at_rounding
-            tol = self.tol * (_ROUNDING_ALLOWANCE if is_at_rounding else 1)
-            outcome = self.certificate.grant(point, _NO_ROWS, tol, is_stuck=True)
+            outcome = self.certificate.grant(point, _NO_ROWS, is_at_rounding)
         return outcome or (self.stall(point, gradient, trial) if stuck else None)
 
     @property
@@ -89,7 +87,6 @@ class Stopping:
     def note_progress(self, objective: float, slope: float) -> None:
         self.idle.observe(objective, slope)
         self.steepest = max(self.steepest, slope)
-        self.certificate.observe(slope)
 
     def nudged(self, point: Point, gradient: Vector) -> Vector:
         """A little way downhill."""
@@ -153,8 +150,8 @@ class NewtonStopping(Stopping):
 class PaperStopping(Stopping):
     """The user has asked for the paper's test in place of the certificate, rounding apart."""
 
-    def __init__(self, certificate: Certificate, test: PaperTest) -> None:
-        super().__init__(certificate)
+    def __init__(self, certificate: Certificate, start: Point, test: PaperTest) -> None:
+        super().__init__(certificate, start)
         self.test, self.tol = test, 0.0
         first = self.size(self.box.free_gradient(self.start))
         self.target = test.tolerance * (first if test.relative else 1)

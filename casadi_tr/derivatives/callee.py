@@ -17,8 +17,8 @@ from casadi_tr.derivatives.outline import classes_within
 from casadi_tr.derivatives.scalar_form import scalar_form
 
 # CasADi's iterative solvers. Each keeps its state in a memory object, one for each thread.
-_SOLVERS = {"CvodesInterface", "IdasInterface", "Collocation"}
-_SOLVERS |= {"Newton", "FastNewton", "KinsolInterface"}
+# KINSOL is not among them: its calls share the memory of one linear solver.
+_SOLVERS = {"CvodesInterface", "IdasInterface", "Collocation", "Newton", "FastNewton"}
 # A callback, compiled code or an FMU may have state of its own.
 _WITHOUT_STATE = {"SXFunction", "MXFunction", "Map", "MapSum", "Switch"}
 _WITHOUT_STATE |= {"RungeKutta", "BSplineInterpolant", "LinearInterpolant"}
@@ -31,7 +31,7 @@ class Callee:
         """`is_varying` tells which entries of u depend on x. Only those are differentiated by."""
         scalars = scalar_form(group.callee, group.order.size)
         function = scalars or group.callee.function
-        is_scalar = function.is_a("SXFunction") and not group.callee.stops_derivatives
+        is_scalar = function.is_a("SXFunction") and not group.callee.has_own_derivatives
         self.kind: Any = ca.SX if is_scalar else ca.MX
         self.is_opaque, self.length = group.callee.is_opaque, is_varying.size
         self.threads = _threads(function) if self.is_opaque else 1

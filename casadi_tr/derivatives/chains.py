@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
-from scipy.sparse.linalg import spsolve_triangular
+from scipy.sparse.linalg import splu
 
 from adaptive_tr.linalg.arrays import Index, Vector, are_equal, finite, indices, ragged
 from adaptive_tr.linalg.factorization import SymmetricPattern
@@ -166,8 +166,11 @@ class _Rows:
     def _solved(self, values: Vector, partials: Vector) -> Vector:
         upper, sides = self.upper, np.zeros(self.shape, order="F")
         sides[self.sides] = values[self.own]
-        matrix = upper.to_scipy(upper.assemble(-partials[self.slopes]))
-        return np.asarray(spsolve_triangular(matrix, sides, False, True, True, unit_diagonal=True))
+        entries = np.r_[-partials[self.slopes], np.ones(self.shape[0])]
+        matrix = upper.to_scipy(upper.assemble(entries)).tocsc()
+        # SciPy's `spsolve_triangular` leaks, and what has leaked breaks a forked child.
+        factors = splu(matrix, "NATURAL", diag_pivot_thresh=0.0, relax=1, panel_size=1)
+        return np.asarray(factors.solve(sides))
 
 
 class _Dense(_Triangular):

@@ -88,7 +88,7 @@ def _to_open(outline: Outline) -> list[Call]:
 
 def _is_wrapper(callee: Outline, count: int) -> bool:
     function = callee.function
-    if callee.stops_derivatives:
+    if callee.has_own_derivatives:
         return False
     if callee.mapped:
         return callee.repeats > 1

@@ -10,7 +10,7 @@ import numpy as np
 
 from adaptive_tr.linalg.arrays import Index, indices
 from adaptive_tr.problem.limits import check_set_up
-from casadi_tr.casadi_internals import for_instructions
+from casadi_tr.casadi_internals import declares_derivative, for_instructions
 from casadi_tr.derivatives.operations import NUMERIC
 
 _SAMPLE = 24  # nodes, from which the size of the others is estimated
@@ -72,9 +72,11 @@ class Outline:
             self.is_opaque = True
             if self.is_table:
                 self.operations = _LOOKUP * _EACH_DIMENSION ** (function.size1_in(0) - 1)
-        # Expanding would differentiate what `stop_diff` holds constant.
-        self.stops_derivatives = not all([*function.is_diff_in(), *function.is_diff_out()])
-        self.is_opaque |= self.stops_derivatives
+        # Expanding would differentiate what `stop_diff` holds constant, or pass over a derivative
+        # that the user has declared.
+        self.has_own_derivatives = not all([*function.is_diff_in(), *function.is_diff_out()])
+        self.has_own_derivatives |= declares_derivative(function)
+        self.is_opaque |= self.has_own_derivatives
 
     @property
     def is_mostly_products(self) -> bool:

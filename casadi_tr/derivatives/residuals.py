@@ -24,15 +24,27 @@ _SIGNS = {
 }
 
 
-def residuals(x: Any, p: Any, f: Any, at: Vector, parameters: Vector) -> Residuals:
-    """√w·r, where the SX objective f is Σ w·r² and a constant. A weight of zero drops its term."""
-    weights, found = [], []
-    for weight, residual in _Reader(x).squares(f):
+def residuals(
+    x: Any, p: Any, f: Any, at: Vector, parameters: Vector, is_folded: bool = False
+) -> Residuals:
+    """√w·r, where the SX objective f is Σ w·r² and a constant. A weight of zero drops its term.
+
+    If it `is_folded`, as CasADi's expressions are, a number may be the square of a residual.
+    """
+    weights, found, reader = [], [], _Reader(x)
+    for weight, residual in reader.squares(f):
         weights.append(weight)
         found.append(residual)
     if not found:
         raise _refusal("it has no square")
-    w = ca.Function("weights", [x, p], [ca.vcat(weights)])(at, parameters).full().ravel()
+    data = ca.Function("data", [x, p], [ca.vcat(weights), ca.vcat([ca.SX(0), *reader.constants])])
+    w, constants = (each.full().ravel() for each in data(at, parameters))
+    if is_folded and constants.max() > 0:
+        raise ValueError(
+            f"There is no covariance: the objective has the constant term {constants.max():.6g}, "
+            "which may be a residual that no variable moves, squared. Remove the constant; or, "
+            "if it is one, pass the data as a parameter, so that it stays a residual."
+        )
     if not (w >= 0).all():
         raise _refusal("a square has a negative weight")
     functions = from_expressions(x, p, ca.SX(0), ca.vcat(found))
@@ -56,6 +68,7 @@ class _Reader:
 
     def __init__(self, x: Any) -> None:
         self.known = dict.fromkeys((each.element_hash() for each in x.nonzeros()), True)
+        self.constants: list[Any] = []  # the terms that are no squares, and have no variable
 
     def squares(self, f: Any) -> Iterator[tuple[Any, Any]]:
         """Each weight with its residual. A residual without a variable is an observation too."""
@@ -79,6 +92,8 @@ class _Reader:
                 pending += self._product(weight, term)
             elif self.varies(term):
                 raise _refusal("one of its terms is no square")
+            else:
+                self.constants.append(weight * term)
         raise _refusal("it has too many terms")
 
     def _product(self, weight: Any, term: Any) -> list[tuple[Any, Any]]:
@@ -98,6 +113,8 @@ class _Reader:
             rest = [rest[0] * rest[0]]
         if len(rest) > 1:
             raise _refusal("one of its terms is a product of different factors")
+        if not rest:
+            self.constants.append(weight)
         return [(weight, each) for each in rest]
 
     def varies(self, expression: Any) -> bool:

@@ -72,7 +72,7 @@ class _Rewriter:
 
     def _rewritten(self, outline: Outline) -> Any:
         function = outline.function
-        if outline.stops_derivatives:
+        if outline.has_own_derivatives:
             raise _NoScalarForm
         if outline.is_table and function.n_in() == 1 and self.allows_tables:
             return function

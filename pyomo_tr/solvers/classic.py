@@ -103,7 +103,7 @@ class ClassicSolver(AdaptiveTrBase, OptSolver):
             streams: list[TextIO] = [sys.stdout] if tee else []
             if logfile:
                 streams.append(files.enter_context(open(logfile, "w", encoding="utf-8")))
-            solution = self._session.solve(model, layers, streams, self.stands_in)
+            solution = self._session.solve(model, layers, streams, self.stands_in, load_solutions)
         results = self._summary(solution)
         if not solution.has_point:
             return results

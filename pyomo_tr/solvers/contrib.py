@@ -69,7 +69,9 @@ class ContribSolver(AdaptiveTrBase, SolverBase):
         timer = config.timer or HierarchicalTimer()
         timer.start("solve")
         try:
-            solution = self._session.solve(model, layers, [log, *config.tee], self.stands_in)
+            solution = self._session.solve(
+                model, layers, [log, *config.tee], self.stands_in, config.load_solutions
+            )
         finally:
             timer.stop("solve")
         result, results = solution.result, Results()

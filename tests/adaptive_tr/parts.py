@@ -33,7 +33,7 @@ def start_of(nlp, **arguments):
 def barrier_method(nlp, **arguments):
     """At its first iterate. The start must lie inside its bounds."""
     start, options = start_of(nlp, **arguments), parse_options({})
-    certificate = Certificate(start.nlp.presolve, start.unscaled, options)
+    certificate = Certificate(start.nlp.presolve, options)
     monitor, hessian = Monitor(options, 1.0, [], {}), LagrangianHessian(start.nlp)
     method = BarrierMethod(start, hessian, certificate, AdaptiveRadius(), monitor, False)
     method.initialise(is_quadratic=False)

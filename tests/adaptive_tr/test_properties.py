@@ -146,12 +146,13 @@ def test_the_same_input_gives_the_same_steps(solve):
 @pytest.mark.parametrize(
     "problem", [HS71, (lambda x, m: rosenbrock(*x), [-1.2, 1])], ids=["constrained", "free"]
 )
-def test_ctrl_c_keeps_the_best_point(solve, problem):
+@pytest.mark.parametrize("keep_best", [False, True])
+def test_ctrl_c_keeps_the_last_point_or_the_best(solve, problem, keep_best):
     def interrupt(iterate):
         if iterate.iteration == 3:
             raise KeyboardInterrupt
 
-    found = solve(*problem, callback=interrupt)
+    found = solve(*problem, callback=interrupt, keep_best=keep_best)
     assert found.return_status == "User_Requested_Stop" and found.iter_count == 3
     _, least = min(zip(found.iterations["inf_pr"], found.iterations["obj"], strict=True))
-    assert found.f == pytest.approx(least)
+    assert found.f == pytest.approx(least if keep_best else found.iterations["obj"][-1])

@@ -1,7 +1,8 @@
 """Complementarity that is written as products: a ≥ 0, b ≥ 0 and a·b ≤ 0, or a·b = 0.
 
 Such rows leave no interior, so their multipliers grow without bound along the barrier's path. They
-are recognised, and relaxed to a·b ≤ μ, which is Scholtes's relaxation.
+are relaxed to a·b ≤ μ or |a·b| ≤ μ, which is Scholtes's relaxation. That is valid for any row, so
+nothing rests on whether one that looks like such a product is one, or on its factors' signs.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ import copy
 
 import numpy as np
 
+from adaptive_tr.certificate.residuals import UNDERFLOW
 from adaptive_tr.constrained.interior_point.barrier import Barrier, BarrierProblem
 from adaptive_tr.linalg.arrays import Mask, Vector, any_of, generic_vector, sum_by
 from adaptive_tr.nlp.scaled import ScaledNlp, ScaledPoint, Scales
@@ -23,9 +25,9 @@ _PROBE = 0.1  # of the distance to the nearest bound, for a second point
 class RelaxedProblem(BarrierProblem):
     """The barrier problem with each product's bound moved outwards by `t`."""
 
-    def __init__(self, nlp: ScaledNlp, relaxation: Vector, signs: Vector, t: float = 0.0) -> None:
-        """`relaxation` is that of every inequality, and `signs` come from `product_signs`."""
-        super().__init__(nlp, Barrier(nlp, relaxation + t * abs(signs)))
+    def __init__(self, nlp: ScaledNlp, relaxation: Vector, signs: Vector, t: float = 1.0) -> None:
+        """`relaxation` is that of the other inequalities, and `signs` come from `product_signs`."""
+        super().__init__(nlp, Barrier(nlp, np.where(signs != 0, t, relaxation)))
         self.relaxation, self.signs, self.t = relaxation, signs, t
 
     def for_mu(self, mu: float) -> BarrierProblem:
@@ -36,9 +38,16 @@ class RelaxedProblem(BarrierProblem):
         assert isinstance(old, RelaxedProblem)
         n, signs = self.nlp.n, self.signs
         old_distances = signs * (old._bounds() - w[n:])
-        shrunk = old_distances * (self.relaxation + self.t) / (self.relaxation + old.t)
+        shrunk = old_distances * self.t / old.t
         distances = np.maximum(signs * (self._bounds() - point.constraints), shrunk)
         slacks = np.where(signs != 0, self._bounds() - signs * distances, w[n:])
+        # That of an equation keeps its place between the two bounds.
+        box = self.nlp.box
+        middles = box.upper[n:]
+        offsets, values = (w[n:] - middles) * self.t / old.t, point.constraints - middles
+        offsets = np.where(abs(values) < abs(offsets), values, offsets)
+        is_equation = (signs != 0) & (box.lower[n:] == _just_below(middles))
+        slacks = np.where(is_equation, middles + offsets, slacks)
         return np.concatenate([w[:n], slacks])
 
     def _bounds(self) -> Vector:
@@ -63,18 +72,21 @@ def product_signs(point: ScaledPoint) -> Vector:
     return signs * is_product
 
 
-def as_inequalities(point: ScaledPoint, signs: Vector) -> ScaledPoint:
-    """The same point, with a·b ≤ 0 in place of each a·b = 0: the factors' bounds imply the rest."""
+def as_ranges(point: ScaledPoint, signs: Vector) -> ScaledPoint:
+    """The same point, with the narrowest range in place of each a·b = 0, so that it can widen."""
     nlp = point.nlp
     if not any_of(nlp.is_fixed[nlp.n :] & (signs != 0)):
         return point
     reduction = copy.copy(nlp.reduction)
     rows = reduction.row_box
-    reduction.row_box = Box(
-        np.where(signs > 0, -np.inf, rows.lower), np.where(signs < 0, np.inf, rows.upper)
-    )
+    below = _just_below(rows.upper * nlp.row_weights) / nlp.row_weights
+    reduction.row_box = Box(np.where(~rows.is_free & (signs != 0), below, rows.lower), rows.upper)
     scales = Scales(nlp.units, nlp.row_weights, nlp.objective_weight)
     return ScaledPoint(ScaledNlp(reduction, scales), point.unscaled)
+
+
+def _just_below(values: Vector) -> Vector:
+    return np.asarray(values - np.maximum(np.spacing(abs(values)), UNDERFLOW))
 
 
 def _is_product(point: ScaledPoint, signs: Vector) -> Mask:

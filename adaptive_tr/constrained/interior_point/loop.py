@@ -23,7 +23,8 @@ from adaptive_tr.constrained.interior_point.termination import Termination
 from adaptive_tr.linalg.arrays import Vector, inf_norm
 from adaptive_tr.nlp.lagrangian_hessian import LagrangianHessian
 from adaptive_tr.nlp.preparation import infeasible_ending
-from adaptive_tr.nlp.scaled import ScaledPoint
+from adaptive_tr.nlp.scaled import ScaledPoint, Scales
+from adaptive_tr.nlp.scaling import own_scales, row_units
 from adaptive_tr.problem.result import BarrierStep
 from adaptive_tr.radius import RadiusRule
 from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
@@ -31,6 +32,7 @@ from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
 # All our own.
 _RELAXATION = 0.1  # of inequalities, times the tolerance; the rest of it is left for the method
 _LEAST_MU = 5e-4  # times the tolerance, until the certificate says what it needs
+_OUT_OF_SCALE = 1e6  # the factor by which a weight must be off for new scales to be chosen
 _RESTORED = 0.1  # the part of the violation that a restoration may leave
 _MU_RAISE = 1e3  # enough to lift the iterate off the boundary,
 _LEAST_RAISED_MU = 1e-6  # from however small a μ,
@@ -60,23 +62,29 @@ class BarrierMethod:
         self.nlp = nlp = start.nlp
         # With bounds alone, an adaptive μ makes the steps zigzag on sharply curved objectives.
         self.may_adapt = not is_monotone and nlp.m > 0 and products is None
-        row_units = certificate.row_units[certificate.rows.searchsorted(nlp.rows)]
         tolerance = min(certificate.tol, certificate.most_violation)
-        relaxation = _RELAXATION * tolerance * row_units * nlp.row_weights
+        sizes = row_units(start)
+        relaxation = _RELAXATION * tolerance * np.minimum(sizes * nlp.row_weights, 1.0)
         self.problem = (
             BarrierProblem(nlp, Barrier(nlp, relaxation))
             if products is None
             else RelaxedProblem(nlp, relaxation, products)
         )
         self.first_hessian = hessian.matrix(start, np.zeros(nlp.m))
-        objective_unit = min(1.0, nlp.objective_weight * certificate.unit)
+        objective_unit = min(1.0, nlp.objective_weight)
         self.least_mu = _LEAST_MU * certificate.tol * objective_unit
         self.divergence = Divergence(start.unscaled, nlp.presolve)
         self.stalls = Stalls()
         self.restoration_target = math.inf
+        self.may_rescale = False
+        self.better_scales: Scales | None = None  # set if it has ended for want of them
 
-    def run(self, is_quadratic: bool) -> Ending:
-        self.initialise(is_quadratic)
+    def run(self, is_quadratic: bool, mu: float | None = None) -> Ending:
+        """With a `mu`, the start is one that an earlier attempt has reached."""
+        if mu is None:
+            self.initialise(is_quadratic)
+        else:
+            self.restart(self.start, mu)
         ending = None
         while not ending:
             ending = self.check_divergence() or self.iterate()
@@ -89,6 +97,9 @@ class BarrierMethod:
             if not (solution.may_be_saddle and self.leave_saddle()):
                 return solution.ending
             return None
+
+        if self.termination.lacks_digits and self.is_out_of_scale(has_rows=False):
+            return self.failure()
 
         self.monitor.before_step()
         step = None
@@ -107,7 +118,25 @@ class BarrierMethod:
         is_feasible = self.certificate.is_feasible(self.point.unscaled) or (
             method.iterate.problem.t > 0 and method.is_nearly_feasible
         )
-        return self.recover(Trouble.STALLED if is_feasible else Trouble.INFEASIBLE)
+        if is_feasible and self.is_out_of_scale():
+            return self.failure()
+        ending = self.recover(Trouble.STALLED if is_feasible else Trouble.INFEASIBLE)
+        if ending and not ending[0].is_proven:
+            self.is_out_of_scale()
+        return ending
+
+    def is_out_of_scale(self, has_rows: bool = True) -> bool:
+        """Whether the objective's or a row's size here is far from what the start suggested."""
+        if not self.may_rescale:
+            return False
+        nlp, iterate = self.nlp, self.method.iterate
+        own = own_scales(iterate.point, self.hessian.matrix(iterate.point, iterate.y).diagonal())
+        changes = np.append(
+            own.objective_weight / nlp.objective_weight, own.row_weights / nlp.row_weights
+        )
+        if inf_norm(np.log(changes if has_rows else changes[:1])) > math.log(_OUT_OF_SCALE):
+            self.better_scales = own
+        return self.better_scales is not None
 
     @property
     def point(self) -> ScaledPoint:
@@ -194,6 +223,8 @@ class BarrierMethod:
         if not unbounded:
             return None
         if self.has_been_feasible and self.divergence.is_nearly_feasible(point):
+            if not self.nlp.presolve.is_linear:  # a curved row may yet stop the iterates
+                self.is_out_of_scale()
             return unbounded, Candidate(point, violation)
         return self.recover(Trouble.DIVERGED)
 

@@ -11,7 +11,7 @@ from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.active_set import ActiveSetIterate, ActiveSetNewton
 from adaptive_tr.constrained.interior_point.iterate import BarrierIterate
 from adaptive_tr.constrained.interior_point.step import InteriorPoint
-from adaptive_tr.kkt.multipliers import smallest_multipliers
+from adaptive_tr.kkt.multipliers import TINY_DELTA_C, smallest_multipliers
 from adaptive_tr.linalg.arrays import Vector, any_of, inf_norm
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.nlp.scaled import ScaledPoint
@@ -28,7 +28,6 @@ _WORTHWHILE = 3.0  # and they must be this much smaller
 _IDLE_STEPS = 5  # without halving the error, after which rounding may be the cause
 _ROUNDING_ALLOWANCE = 100  # times tol
 _MU_PER_COMPLEMENTARITY = 0.05  # the least μ, over the d·z that the certificate allows
-_TINY_DELTA_C = 1e-12  # whose bias the certificate passes, on ill-conditioned rows too
 _SURELY_INACTIVE = 1e-8  # z/d
 
 
@@ -54,17 +53,19 @@ class Termination:
         self.pattern, self.monitor = pattern, monitor
         self.nlp = method.nlp
         self.next_polish = _FIRST_POLISH
+        self.lacks_digits = False  # whether the last iterate was right only in the model's units
         self.level, self.level_steps = math.nan, 0  # an objective, and the steps that have kept it
 
     def solution(self, idle_steps: int = 0, is_stuck: bool = False) -> Solution | None:
         """A method that `is_stuck`, or has long been idle, may put its error down to rounding."""
         iterate, update = self.method.iterate, self.method.barrier_update
+        self.lacks_digits = False
+        is_slow = is_stuck or (idle_steps > 0 and idle_steps % _IDLE_STEPS == 0)
         if not self.nlp.has_objective:
-            ending = self._certified(iterate.point, np.zeros(self.nlp.m))
+            ending = self._certified(iterate.point, np.zeros(self.nlp.m), is_slow)
             return ending and Solution(ending, may_be_saddle=False)
         if ending := self._on_plateau(iterate, idle_steps):
             return Solution(ending, may_be_saddle=False)
-        is_slow = is_stuck or (idle_steps > 0 and idle_steps % _IDLE_STEPS == 0)
         is_far = iterate.mean_error > _NEAR or iterate.mean_complementarity > _FIRST_POLISH
         if is_far and not is_slow:
             return None
@@ -73,9 +74,11 @@ class Termination:
         if is_polish_due and (solution := self._polished(iterate)):
             return solution
         errors = self.certificate.errors(iterate.candidate.point, iterate.candidate.multipliers)
-        if errors.allowed_complementarity > 0:
-            weight = self.nlp.objective_weight
-            update.least_mu = _MU_PER_COMPLEMENTARITY * weight * errors.allowed_complementarity
+        allowed = self.nlp.objective_weight * errors.allowed_complementarity
+        self.lacks_digits = errors.relative > 1
+        if self.lacks_digits:
+            allowed = min(allowed, iterate.mean_complementarity)
+        update.least_mu = min(update.least_mu, _MU_PER_COMPLEMENTARITY * allowed)
         if errors.are_met and not is_polish_due and (solution := self._polished(iterate)):
             return solution
 
@@ -102,7 +105,7 @@ class Termination:
             return None
         self.level_steps = 0
         signs, hessian = iterate.active_signs(), self.method.hessian
-        y = smallest_multipliers(point, self.pattern, signs, math.inf, _TINY_DELTA_C)
+        y = smallest_multipliers(point, self.pattern, signs, math.inf, TINY_DELTA_C)
         if y is None or not (ending := self._certified(point, y)):
             return None
         newton = ActiveSetNewton(hessian, self.certificate)
@@ -152,8 +155,5 @@ class Termination:
         self, point: ScaledPoint, y: Vector, blames_rounding: bool = False
     ) -> Ending | None:
         candidate = self.nlp.candidate(point, y)
-        tol = self.certificate.tol * (_ROUNDING_ALLOWANCE if blames_rounding else 1)
-        outcome = self.certificate.grant(
-            candidate.point, candidate.multipliers, tol, blames_rounding
-        )
+        outcome = self.certificate.grant(candidate.point, candidate.multipliers, blames_rounding)
         return (outcome, candidate) if outcome else None

@@ -81,7 +81,7 @@ class Equations:
 
     def are_solved(self, point: ScaledPoint) -> bool:
         if point is not self._last_judged[0]:
-            errors = self.certificate.primal_errors(point.unscaled)[self._certificate_rows]
+            errors = self.certificate.primal_errors(point.unscaled, self._certificate_rows)
             self._last_judged = point, inf_norm(errors) <= 1
         return self._last_judged[1]
 

@@ -253,3 +253,20 @@ def test_the_reduced_hessian_of_a_wide_sum():
     (solver := nlpsol({"x": x, "f": ca.sumsqr(x - 1) + ca.sum1(x) ** 2}))()
     inverse = (np.eye(2) - 1 / (n + 1)) / 2
     assert solver.reduced_hessian([0, 7]) == pytest.approx(np.linalg.inv(inverse))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_blank_counts_as_a_residual_or_is_named(seed):
+    t, y = np.r_[0.0, T], np.r_[np.random.default_rng(seed).uniform(1, 40), Y]
+    m = fit(t=t, y=y)
+    assert solver_of(m).covariance([m.a, m.b]) == expected(t, y)
+
+    x, data = ca.SX.sym("x", 2), ca.SX.sym("data", y.size)
+    model = saturation(ca.DM(t), x[0], x[1], ca.exp)
+    solver = nlpsol({"x": x, "p": data, "f": ca.sumsqr(model - data)})
+    solver(x0=[200, 0.5], p=y)
+    assert solver.covariance([0, 1]) == expected(t, y)
+    folded = nlpsol({"x": x, "f": ca.sumsqr(x[0] * t / (x[1] + t) - y)})
+    folded(x0=[200, 0.5])
+    with pytest.raises(ValueError, match=f"constant term {y[0] ** 2:.6g}"):
+        folded.covariance([0, 1])

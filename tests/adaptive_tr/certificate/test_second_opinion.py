@@ -5,7 +5,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from adaptive_tr.certificate.conditions import Certificate
+from adaptive_tr.certificate.conditions import Certificate, Errors
 from adaptive_tr.certificate.slopes import SlopeCheck
 from adaptive_tr.constrained.square import blocks
 from adaptive_tr.linalg.sparse import Pattern, Sparse
@@ -96,7 +96,8 @@ def test_a_row_that_the_presolve_has_lost_is_brought_back(solve, monkeypatch):
 
 
 def test_a_violated_row_is_no_success_even_if_the_method_says_so(solve, monkeypatch):
-    monkeypatch.setattr(Certificate, "_allowed_violations", lambda *_: np.ones(1))
+    monkeypatch.setattr(Certificate, "primal_errors", lambda *_: np.zeros(1))
+    monkeypatch.setattr(Certificate, "errors", lambda *_: Errors(0, 0, 0, 0, 1))
     monkeypatch.setattr(blocks, "polished", lambda _, root: root)
     found = solve(lambda x, math: (0 * x[0], [(2, x[0] ** 2, 2)]), [1.4])
     assert not found.success and "violated: g[0] by" in found.message
