@@ -1,4 +1,4 @@
-"""The modules in which the pickles of 0.1.0 look for their classes."""
+"""The modules in which the pickles of earlier releases look for their classes."""
 
 import sys
 from importlib import import_module
@@ -9,6 +9,7 @@ _MOVED = {
     "adaptive_tr.comparison": "adaptive_tr.studies.comparison",
     "adaptive_tr.many": "adaptive_tr.studies.many",
     "adaptive_tr.result": "adaptive_tr.problem.result",
+    "pyomo_tr.contrib": "pyomo_tr.solvers.contrib",
 }
 
 

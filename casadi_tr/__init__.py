@@ -3,8 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from casadi_tr.garbage_collection import importing
-
 if TYPE_CHECKING:
     from casadi_tr import problems
     from casadi_tr.opti_analysis import covariance, reduced_hessian, report
@@ -40,8 +38,7 @@ def __getattr__(name: str) -> Any:
     """Each name loads its own libraries, on first use."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    with importing():
-        module = import_module(f"casadi_tr.{_HOMES.get(name, 'studies')}")
+    module = import_module(f"casadi_tr.{_HOMES.get(name, 'studies')}")
     return globals().setdefault(name, module if name == "problems" else getattr(module, name))
 
 

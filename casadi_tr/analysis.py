@@ -13,11 +13,11 @@ import numpy as np
 from adaptive_tr.analysis import curvature, diagnosis
 from adaptive_tr.analysis.answer import Answer, FrontEnd
 from adaptive_tr.analysis.report import Report
+from adaptive_tr.derivatives import GRAPH_LOCK, as_written
+from adaptive_tr.derivatives.residuals import residuals
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.problem.limits import Limits
 from adaptive_tr.settings import preparing
-from casadi_tr.derivatives import GRAPH_LOCK, as_written
-from casadi_tr.derivatives.residuals import residuals
 from casadi_tr.runner import Solved
 
 

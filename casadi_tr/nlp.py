@@ -9,17 +9,17 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from adaptive_tr.derivatives import GRAPH_LOCK, ModelFunctions
+from adaptive_tr.derivatives.choice import from_expressions
+from adaptive_tr.derivatives.compiled import Buffered
+from adaptive_tr.derivatives.evaluators.given import Given
+from adaptive_tr.derivatives.evaluators.whole import WholeFunctions
+from adaptive_tr.derivatives.tape.instructions import READABLE
 from adaptive_tr.linalg.arrays import Vector, any_of, indices, is_finite
 from adaptive_tr.problem.limits import Limits
 from adaptive_tr.problem.result import Stop
 from adaptive_tr.problem.statement import Names, Original, Problem, listing
 from casadi_tr.arguments import DEFAULTS, Arguments
-from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions
-from casadi_tr.derivatives.choice import from_expressions
-from casadi_tr.derivatives.compiled import Buffered
-from casadi_tr.derivatives.given import Given
-from casadi_tr.derivatives.instructions import READABLE
-from casadi_tr.derivatives.whole import WholeFunctions
 
 OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
 _SCALAR = ca.Sparsity.scalar()

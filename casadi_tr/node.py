@@ -7,9 +7,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from adaptive_tr.derivatives import GRAPH_LOCK
 from adaptive_tr.linalg.caching import cached_property
 from casadi_tr.arguments import DEFAULTS
-from casadi_tr.derivatives import GRAPH_LOCK
 from casadi_tr.implicit import ImplicitDerivatives
 from casadi_tr.nlp import OUTPUTS
 from casadi_tr.runner import MARK, Runner

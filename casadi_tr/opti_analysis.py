@@ -7,9 +7,9 @@ from typing import Any
 import casadi as ca
 
 from adaptive_tr.analysis.report import Report
+from adaptive_tr.derivatives import GRAPH_LOCK
 from adaptive_tr.linalg.arrays import Vector
 from casadi_tr import analysis
-from casadi_tr.derivatives import GRAPH_LOCK
 from casadi_tr.opti import OptiSolution
 from casadi_tr.plugin import STATE
 from casadi_tr.runner import Solved, finished

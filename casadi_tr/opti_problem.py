@@ -10,9 +10,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from adaptive_tr.derivatives import GRAPH_LOCK
 from adaptive_tr.linalg.arrays import Vector, any_of
 from adaptive_tr.problem.statement import Names
-from casadi_tr.derivatives import GRAPH_LOCK
 from casadi_tr.nlp import Nlp
 from casadi_tr.settings import Settings
 

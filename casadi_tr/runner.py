@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, cast
 import casadi as ca
 import numpy as np
 
+from adaptive_tr.derivatives import ModelFunctions
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.problem.limits import Limits
 from adaptive_tr.problem.restated import Negated
@@ -18,7 +19,6 @@ from adaptive_tr.problem.result import Iterate, Result
 from adaptive_tr.settings.options import Options
 from adaptive_tr.solve import solve
 from adaptive_tr.studies.sensitivity import binding_without_multiplier
-from casadi_tr.derivatives import ModelFunctions
 from casadi_tr.nlp import OUTPUTS, Nlp
 from casadi_tr.settings import Settings
 

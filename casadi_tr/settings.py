@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from adaptive_tr.derivatives.evaluators import jit
+from adaptive_tr.derivatives.evaluators.given import Given
 from adaptive_tr.methods import SOLVER_NAMES
 from adaptive_tr.problem.statement import listing
 from adaptive_tr.settings.options import Options, is_option, parse_options
 from adaptive_tr.settings.values import boolean, nearest
-from casadi_tr.derivatives import jit
-from casadi_tr.derivatives.given import Given
 
 # What these ask for, we always do or do not need.
 _FULFILLED = """

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import casadi as ca
 import numpy as np
 
+from adaptive_tr.derivatives import GRAPH_LOCK
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.problem.limits import Limits
 from casadi_tr.arguments import DEFAULTS
 from casadi_tr.casadi_internals import LazyFunction
-from casadi_tr.derivatives import GRAPH_LOCK
 from casadi_tr.nlp import OUTPUTS, Nlp
 from casadi_tr.node import wrap
 from casadi_tr.plugin import is_ours

@@ -9,13 +9,13 @@ from typing import Any
 
 import casadi as ca
 
+from adaptive_tr.derivatives import GRAPH_LOCK, ModelFunctions
+from adaptive_tr.derivatives.choice import from_expressions
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.statement import Problem
 from adaptive_tr.studies import comparison, many
 from adaptive_tr.studies.case import Case
-from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions
-from casadi_tr.derivatives.choice import from_expressions
 from casadi_tr.nlp import Nlp
 
 

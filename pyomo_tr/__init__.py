@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import sys
 from typing import TYPE_CHECKING, Any
 
+import adaptive_tr  # noqa: F401 - it forwards the modules that old pickles name
 from pyomo_tr.registration import register_as_ipopt, register_solvers
 
 if TYPE_CHECKING:
@@ -13,8 +13,6 @@ if TYPE_CHECKING:
 __all__ = ["compare", "multistart", "register_as_ipopt", "sweep"]
 
 register_solvers()
-# Where the pickles of 0.2.0 look for it.
-sys.modules["pyomo_tr.contrib"] = sys.modules["pyomo_tr.solvers.contrib"]
 
 
 def __getattr__(name: str) -> Any:

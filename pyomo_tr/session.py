@@ -17,7 +17,7 @@ from adaptive_tr.problem.result import Counts, Outcome, Result, Status, Stop
 from adaptive_tr.problem.statement import Problem
 from adaptive_tr.settings.options import Options, parse_options
 from adaptive_tr.solve import solve
-from casadi_tr.garbage_collection import without_collection
+from pyomo_tr.garbage_collection import without_collection
 from pyomo_tr.model.components import Parts
 from pyomo_tr.reading.archive import Archive
 from pyomo_tr.reading.translation import Translation, Translator

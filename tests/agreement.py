@@ -13,9 +13,11 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
-from casadi_tr import derivatives
-from casadi_tr.derivatives import intermediates, kernel, terms, whole
-from casadi_tr.derivatives.separable import SeparableFunctions
+from adaptive_tr import derivatives
+from adaptive_tr.derivatives.chain_rule import intermediates
+from adaptive_tr.derivatives.evaluators import kernel, whole
+from adaptive_tr.derivatives.evaluators.separable import SeparableFunctions
+from adaptive_tr.derivatives.tape import terms
 from pyomo_tr.reading import original
 from pyomo_tr.reading.translation import translate
 from tests.helpers import flat, nlpsol

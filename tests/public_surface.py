@@ -13,6 +13,7 @@ import adaptive_tr
 import casadi_tr
 import pyomo_tr
 from adaptive_tr.analysis.report import BadScale, Entry, Report
+from adaptive_tr.derivatives.evaluators import jit
 from adaptive_tr.problem.result import Event, Status
 from adaptive_tr.settings import parts
 from adaptive_tr.settings.ipopt_options import EQUIVALENT, IpoptOptions
@@ -21,7 +22,6 @@ from adaptive_tr.settings.options import Options
 from adaptive_tr.settings.values import parsers
 from adaptive_tr.studies.comparison import Comparison, Row
 from adaptive_tr.studies.many import Multistart, Run
-from casadi_tr.derivatives import jit
 from casadi_tr.settings import _OWN
 
 RELEASED = Path(__file__).with_name("released.txt")

@@ -12,16 +12,11 @@ from unittest.mock import patch
 import casadi as ca
 import numpy as np
 
-from casadi_tr import derivatives
-from casadi_tr.derivatives import (
-    chains,
-    choice,
-    intermediates,
-    kernel,
-    lifting,
-    outline,
-    scalar_form,
-)
+from adaptive_tr import derivatives
+from adaptive_tr.derivatives import choice
+from adaptive_tr.derivatives.chain_rule import chains, intermediates
+from adaptive_tr.derivatives.evaluators import kernel
+from adaptive_tr.derivatives.mx import lifting, outline, scalar_form
 from tests.agreement import Reference, assert_close, check_functions
 
 # Each size at which the code changes path, with values that small models fall on both sides of.

@@ -186,22 +186,9 @@ def test_a_first_solve_does_not_wait_for_scipys_statistics(run):
     assert run(PYOMO, program, switch="").splitlines() == ["True False", "0.5"]
 
 
-def test_a_first_solve_does_not_load_f2py_and_leaves_it_loadable(run):
+def test_loading_the_libraries_leaves_the_process_as_it_was(run):
     program = """
-        import sys, numpy
-        pyo.SolverFactory("adaptive_tr").solve(m)
-        print("numpy.f2py" in sys.modules, numpy.f2py is sys.modules["numpy.f2py"])
-    """
-    assert run(PYOMO, program, switch="").splitlines() == ["False True"]
-
-
-@pytest.mark.parametrize("given", [None, "25"])
-def test_loading_the_libraries_leaves_the_process_as_it_was(run, given):
-    program = f"""
         import gc, os, weakref
-        os.environ.pop("OPENBLAS_THREAD_TIMEOUT", None)
-        if {given!r}:
-            os.environ["OPENBLAS_THREAD_TIMEOUT"] = {given!r}
         class Cycle: pass
         cycle = Cycle()
         cycle.itself, watched = cycle, weakref.ref(cycle)
@@ -218,7 +205,7 @@ def test_loading_the_libraries_leaves_the_process_as_it_was(run, given):
 def test_the_commands_version_loads_no_library(run):
     program = """
         import sys
-        from casadi_tr.ampl.command import main
+        from adaptive_tr.command.main import main
         main(["-v"])
         print({"numpy", "scipy", "casadi"} & set(sys.modules))
     """

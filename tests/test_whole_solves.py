@@ -10,8 +10,8 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from adaptive_tr.derivatives.choice import from_expressions
 from adaptive_tr.linalg.matrices import BorderedMatrix
-from casadi_tr.derivatives.choice import from_expressions
 from tests.helpers import flat, nlpsol
 from tests.written_models import LIFTED_WAYS, WAYS, Model
 

@@ -14,7 +14,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 import casadi_tr
-from casadi_tr.derivatives import choice, lifting
+from adaptive_tr.derivatives import choice
+from adaptive_tr.derivatives.mx import lifting
 from tests.helpers import CASADI_MATH, DEFAULT_IPOPT, INF, PYOMO_MATH, flat, nlpsol
 
 PARAMETER = 0.75

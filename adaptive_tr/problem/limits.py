@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import _signal as signal  # `signal` itself tries each handler as an enum, at 5 µs a time
 import math
+import signal
 import threading
 import time
 from contextvars import ContextVar

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import math
 import os
 import re
@@ -117,12 +116,10 @@ def with_file(
 
 def _read(path: str) -> Iterator[tuple[str, str]]:
     try:
-        with open(path, "rb") as file:
-            data = file.read()
+        with open(path, encoding="utf-8-sig", errors="replace") as file:
+            lines = file.read().splitlines()
     except OSError as error:
         raise ValueError(f"The option file {path} cannot be read: {error.strerror}.") from None
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    lines = data.decode("utf-16" if is_wide else "utf-8-sig", "replace").splitlines()
     # As for Ipopt, the end of a line only ends a comment.
     words = [
         (place, word)
@@ -130,6 +127,8 @@ def _read(path: str) -> Iterator[tuple[str, str]]:
         for word in re.findall(r'"[^"]*"|#.*|[^\s#]+', line)
         if word[0] != "#"
     ]
+    if any("\N{REPLACEMENT CHARACTER}" in word for _, word in words):
+        raise ValueError(f"The option file {path} is not in UTF-8. Save it in that encoding.")
     for (place, name), (_, value) in zip_longest(words[::2], words[1::2], fillvalue=(0, "")):
         if not value or value == "=" or "=" in name:
             raise ValueError(

@@ -12,11 +12,11 @@ import numpy as np
 from adaptive_tr.analysis import curvature, diagnosis
 from adaptive_tr.analysis.answer import Answer, FrontEnd
 from adaptive_tr.analysis.report import Report
+from adaptive_tr.derivatives import GRAPH_LOCK, as_written
+from adaptive_tr.derivatives.residuals import residuals
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.problem.chained import Chained
-from casadi_tr.derivatives import GRAPH_LOCK, as_written
-from casadi_tr.derivatives.residuals import residuals
-from casadi_tr.garbage_collection import without_collection
+from pyomo_tr.garbage_collection import without_collection
 from pyomo_tr.model import data
 from pyomo_tr.session import Solution
 

@@ -11,12 +11,13 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
+from adaptive_tr.derivatives import GRAPH_LOCK, from_tape
+from adaptive_tr.derivatives.tape import vanishing
 from adaptive_tr.linalg.arrays import Mask, Vector
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.problem.chained import Chained, Wiring
 from adaptive_tr.problem.statement import Functions
 from adaptive_tr.studies.sensitivity import Sensitivity
-from casadi_tr.derivatives import GRAPH_LOCK, from_tape, vanishing
 from pyomo_tr.external.functions import varies
 from pyomo_tr.model import data
 from pyomo_tr.model.components import parameter_members

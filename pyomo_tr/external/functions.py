@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from adaptive_tr.command.calls import LibraryCall, packed_places
+from adaptive_tr.command.library import Library
 from adaptive_tr.linalg.arrays import Mask, Vector, indices
 from adaptive_tr.problem.calls import Call
-from casadi_tr.ampl.calls import LibraryCall, packed_places
-from casadi_tr.ampl.library import Library
 from pyomo_tr.model import ampl_library, data
 from pyomo_tr.pyomo_internals import apply_operation, external_function, highest_derivative
 

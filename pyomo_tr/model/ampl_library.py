@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from casadi_tr.ampl.library import Library, loaded
+from adaptive_tr.command.library import Library, loaded
 from pyomo_tr.pyomo_internals import compiled_function
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.core import value
 
+from adaptive_tr.command.library import Undefined
 from adaptive_tr.linalg.arrays import Vector, all_of
-from casadi_tr.ampl.library import Undefined
 from pyomo_tr.model import ampl_library
 from pyomo_tr.pyomo_internals import stored_bounds
 

@@ -20,8 +20,8 @@ from pyomo.core.expr import numeric_expr
 from adaptive_tr.linalg.arrays import EPSILON, Index, Vector
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.statement import Original
-from casadi_tr.garbage_collection import without_collection
 from pyomo_tr.external.functions import UNDEFINED, call_value, varies
+from pyomo_tr.garbage_collection import without_collection
 from pyomo_tr.model.data import number
 from pyomo_tr.pyomo_internals import apply_operation, term_count
 from pyomo_tr.reading.identity import identities, objects

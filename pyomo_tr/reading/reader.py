@@ -15,10 +15,10 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.base import ExpressionBase
 
+from adaptive_tr.derivatives.tape.graph import Tape
+from adaptive_tr.derivatives.tape.operations import CALL, IF, LOG10, RANGES
 from adaptive_tr.linalg.arrays import Index, Mask, Vector, filled, indices
 from adaptive_tr.problem.limits import check_set_up
-from casadi_tr.derivatives.operations import CALL, IF, LOG10, RANGES
-from casadi_tr.derivatives.tape import Tape
 from pyomo_tr.external.functions import varies
 from pyomo_tr.model.data import is_variable
 from pyomo_tr.pyomo_internals import computes_like

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from pyomo.core import is_potentially_variable, minimize
 
+from adaptive_tr.command import library
+from adaptive_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape
+from adaptive_tr.derivatives.tape import vanishing
 from adaptive_tr.linalg.arrays import Index, Vector
 from adaptive_tr.problem.chained import Chained
 from adaptive_tr.problem.limits import check_set_up
 from adaptive_tr.problem.statement import Functions, Names, Original, Problem, listing
-from casadi_tr.ampl import library
-from casadi_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape, vanishing
 from pyomo_tr.external.grey_boxes import GreyBox, WithBoxes, boxes_of
 from pyomo_tr.model import data
 from pyomo_tr.model.components import Parts, active_parts, are_same

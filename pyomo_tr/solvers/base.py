@@ -9,7 +9,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from casadi_tr.garbage_collection import importing
 from pyomo_tr.pyomo_internals import without_scipy_stats
 
 if TYPE_CHECKING:
@@ -51,7 +50,7 @@ class AdaptiveTrBase:
 
     @cached_property
     def _session(self) -> Session:
-        with importing(), without_scipy_stats():
+        with without_scipy_stats():
             from pyomo_tr.session import Session
 
         return Session()

@@ -17,8 +17,8 @@ from pyomo.core.kernel.block import IBlock
 from pyomo.opt import OptSolver, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results import Solution as PyomoSolution
 
-from casadi_tr.garbage_collection import without_collection
 from pyomo_tr import pyomo_internals
+from pyomo_tr.garbage_collection import without_collection
 from pyomo_tr.model import components
 from pyomo_tr.solvers.base import AdaptiveTrBase, command_path, with_writer
 

@@ -6,10 +6,10 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from adaptive_tr.derivatives.evaluators.whole import WholeFunctions
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import DenseMatrix
 from adaptive_tr.problem.statement import Problem
-from casadi_tr.derivatives.whole import WholeFunctions
 from tests.helpers import (
     HS71,
     INF,

@@ -6,10 +6,10 @@ import pytest
 
 import casadi_tr
 from adaptive_tr.certificate.unboundedness import Divergence
+from adaptive_tr.derivatives.choice import from_expressions
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.evaluation import Evaluator
 from adaptive_tr.problem.statement import Problem
-from casadi_tr.derivatives.choice import from_expressions
 from tests.helpers import INF, rosenbrock
 
 both_loops = pytest.mark.parametrize("is_constrained", [False, True])

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from casadi_tr.derivatives.whole import WholeFunctions
+from adaptive_tr.derivatives.evaluators.whole import WholeFunctions
 from tests.helpers import INF, flat, nlpsol
 
 

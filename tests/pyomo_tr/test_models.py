@@ -11,7 +11,7 @@ import pytest
 from pyomo import dae, gdp, mpec
 
 from adaptive_tr import METHODS
-from casadi_tr.derivatives import from_tape
+from adaptive_tr.derivatives import from_tape
 from pyomo_tr.reading.identity import Met
 from pyomo_tr.reading.original import PyomoOriginal
 from pyomo_tr.reading.reader import read

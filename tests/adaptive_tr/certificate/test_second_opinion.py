@@ -8,11 +8,11 @@ import pytest
 from adaptive_tr.certificate.conditions import Certificate, Errors
 from adaptive_tr.certificate.slopes import SlopeCheck
 from adaptive_tr.constrained.square import blocks
+from adaptive_tr.derivatives.evaluators.separable import SeparableFunctions
+from adaptive_tr.derivatives.evaluators.whole import WholeFunctions
+from adaptive_tr.derivatives.tape import operations
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.problem.statement import LinearRows
-from casadi_tr.derivatives import operations
-from casadi_tr.derivatives.separable import SeparableFunctions
-from casadi_tr.derivatives.whole import WholeFunctions
 from pyomo_tr.reading import reader
 from tests.helpers import HS71, build_pyomo
 

@@ -7,10 +7,10 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from adaptive_tr import derivatives
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.evaluation import Evaluator
 from adaptive_tr.problem.limits import Limits
-from casadi_tr import derivatives
 from casadi_tr.nlp import Nlp
 from pyomo_tr.reading.translation import translate
 from tests.helpers import INF, flat, nlpsol

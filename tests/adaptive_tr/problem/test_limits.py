@@ -10,9 +10,9 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
+from adaptive_tr import derivatives
+from adaptive_tr.derivatives.evaluators import jacobian, whole
 from adaptive_tr.problem import limits
-from casadi_tr import derivatives
-from casadi_tr.derivatives import jacobian, whole
 from tests.helpers import HS71, HS71_SOLUTION, build_pyomo, flat, nlpsol
 
 

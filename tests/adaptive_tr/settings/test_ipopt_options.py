@@ -125,9 +125,15 @@ def test_the_output_file_has_a_level_of_its_own(solve, tmp_path, capsys):
     assert capsys.readouterr().out == ""
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_an_option_file_in_utf_16_is_refused_by_name(tmp_path):
+    (path := tmp_path / "my.opt").write_bytes("# limits\nmax_iter 2".encode("utf-16"))
+    with pytest.raises(ValueError, match=r"my\.opt is not in UTF-8"):
+        parse_options({"option_file_name": str(path)})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
 def test_the_option_file_wins(encoding, tmp_path):
-    text = '# limits\r\n\r\nMAX_ITER\t2  # few\r\ntol 1d-3\r\noutput_file "my #1.log"'
+    text = '# limits on µ\r\n\r\nMAX_ITER\t2  # few\r\ntol 1d-3\r\noutput_file "my #1.log"'
     (path := tmp_path / "my.opt").write_bytes(text.encode(encoding))
     options = parse_options({"option_file_name": str(path), "max_iter": 9})
     assert (options.max_iter, options.tol, options.ipopt.output_file) == (2, 1e-3, "my #1.log")

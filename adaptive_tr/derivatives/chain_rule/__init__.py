@@ -1,0 +1,1 @@
+"""From derivatives in x and the intermediates to those in x alone."""

@@ -1,0 +1,1 @@
+"""CasADi's matrix graphs: sizing them, and cutting out their repeated calls."""

@@ -1,0 +1,1 @@
+"""Expressions as flat arrays: reading them, and finding their structure."""

@@ -1,0 +1,1 @@
+"""Stand-ins, under the switch, for the parts of Pyomo that need a compiled library."""
