@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Any
 from adaptive_tr.old_names import forward_old_names
 
 if TYPE_CHECKING:
-    from adaptive_tr import acceptance, hessian, radius, subproblem
+    from adaptive_tr import (
+        acceptance,
+        barrier,
+        globalization,
+        hessian,
+        kkt_solver,
+        radius,
+        subproblem,
+    )
     from adaptive_tr.methods import METHODS, Method
     from adaptive_tr.model import Model, Trial
     from adaptive_tr.problem.result import Iterate
@@ -21,7 +29,10 @@ __all__ = [
     "Model",
     "Trial",
     "acceptance",
+    "barrier",
+    "globalization",
     "hessian",
+    "kkt_solver",
     "plot_history",
     "radius",
     "subproblem",

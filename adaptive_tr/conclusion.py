@@ -12,11 +12,12 @@ from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.certificate.review import Review
 from adaptive_tr.linalg.arrays import any_of, clip, inf_norm, norm
 from adaptive_tr.presolve.bounds import Presolve
+from adaptive_tr.problem.candidate import Candidate
 from adaptive_tr.problem.errors import kkt_errors, violations
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Outcome, Result, Status
 from adaptive_tr.reporting import findings
-from adaptive_tr.reporting.monitor import Candidate, Monitor
+from adaptive_tr.reporting.monitor import Monitor
 
 _FAILURES = (Status.INFEASIBLE, Status.STALLED, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
 _FEW_STEPS = 20  # a limit that is met this soon says nothing against the model

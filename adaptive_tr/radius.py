@@ -21,6 +21,7 @@ class RadiusRule:
     """Each solve works on its own shallow copy, so `start` may set any state."""
 
     reads_model: ClassVar[bool] = False  # whether it needs the model's gradient or matrix
+    trusts_newton: ClassVar[bool] = False  # under constraints, it binds only after a rejection
     look_ahead = 0  # how many longer steps to try after a good one
     initial = 1.0
 
@@ -46,6 +47,7 @@ class AdaptiveRadius(RadiusRule):
     The first step is Newton's if the model is convex; else the radius starts at their 10‖g‖/‖B‖.
     """
 
+    trusts_newton = True
     grow: float = 4.0
     shrink: float = 0.4
     poor: float = 0.25
@@ -54,9 +56,11 @@ class AdaptiveRadius(RadiusRule):
 
     def start(self, model: Model) -> float:
         if model.inverse:
-            return norm(model.inverse(model.gradient)) or self.initial
-        size = norm(model.matrix.dot(model.gradient / (model.gradient_norm or 1.0)))
-        return 10 * model.gradient_norm / size if size else self.initial
+            radius = norm(model.inverse(model.gradient))
+        else:
+            size = norm(model.matrix.dot(model.gradient / (model.gradient_norm or 1.0)))
+            radius = 10 * model.gradient_norm / size if size else 0.0
+        return radius if radius > 0 else self.initial  # it is NaN if the norms overflow
 
     def update(self, trial: Trial, model: Model) -> float:
         if not trial.accepted:

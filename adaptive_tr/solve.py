@@ -25,13 +25,14 @@ from adaptive_tr.linalg.matrices import DENSE_LIMIT
 from adaptive_tr.linalg.threads import one_blas_thread
 from adaptive_tr.methods import Method
 from adaptive_tr.presolve.bounds import Presolve
+from adaptive_tr.problem.candidate import Candidate, Ending
 from adaptive_tr.problem.evaluation import Evaluator, Point
 from adaptive_tr.problem.limits import Limits
 from adaptive_tr.problem.result import Outcome, Result, Status, Stop
 from adaptive_tr.problem.statement import Problem
 from adaptive_tr.reporting.ipopt_log import IpoptLog
 from adaptive_tr.reporting.log import Log
-from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
+from adaptive_tr.reporting.monitor import Monitor
 from adaptive_tr.settings import preparing
 from adaptive_tr.settings.options import Options
 from adaptive_tr.unconstrained.minimise import minimise
@@ -100,10 +101,10 @@ def solve(
         try:
             ending = run.with_second_opinion()
         except Exception as error:
-            if keep and monitor.so_far and not isinstance(error, Disagreement):
+            if keep and run.so_far and not isinstance(error, Disagreement):
                 outcome = Outcome(Status.INTERRUPTED, f"Stopped by an exception: {error!r}")
                 with suppress(Exception):  # the first one is the news
-                    keep(concluded(outcome, monitor.so_far))
+                    keep(concluded(outcome, run.so_far))
             raise
         return concluded(*ending)
 
@@ -118,7 +119,13 @@ class _Solve:
         self, problem: Problem, options: Options, monitor: Monitor, limits: Limits
     ) -> None:
         self.problem, self.options, self.monitor, self.limits = problem, options, monitor, limits
-        self.evaluator = Evaluator(problem.functions, limits)
+        self.evaluator = Evaluator(problem.functions, limits, options.kkt_solver)
+
+    @property
+    def so_far(self) -> Candidate | None:
+        """What the user gets at a limit or an interrupt."""
+        incumbent = self.monitor.incumbent
+        return incumbent.best if self.options.keep_best else incumbent.last
 
     def with_second_opinion(self) -> Ending:
         """A success stands only if the model as it was written agrees."""
@@ -134,7 +141,7 @@ class _Solve:
             )
             monitor.event("The second opinion objects: from the start again.")
             problem.functions = self.evaluator.functions = plain
-            monitor.best = monitor.last = None
+            monitor.incumbent.best = monitor.incumbent.last = None
             outcome, answer = self.presolved(
                 kept=None if objection.is_miscomputed else objection.rows
             )
@@ -158,7 +165,7 @@ class _Solve:
         is_asked_for_start = outcome.status is Status.ITERATION_LIMIT and self.monitor.steps <= 0
         if is_asked_for_start or not is_prepared:
             return outcome, self.unmoved_start()
-        answer = self.monitor.best if outcome.status is Status.UNDEFINED else self.monitor.so_far
+        answer = self.monitor.incumbent.best if outcome.status is Status.UNDEFINED else self.so_far
         return outcome, answer or Candidate(self.review.start)
 
     def unmoved_start(self) -> Candidate:
@@ -192,7 +199,7 @@ class _Solve:
             if not (has_gained or review.better_point(method, outcome, answer, _LENIENCY)):
                 return outcome, answer
             outcome, answer = next_outcome, next_answer
-        return _NO_MINIMISER, monitor.best or answer
+        return _NO_MINIMISER, monitor.incumbent.best or answer
 
     def by_method(self, method: Method, start: Point) -> Ending:
         presolve, monitor = self.presolve, self.monitor
@@ -209,7 +216,7 @@ class _Solve:
         except Stop as stop:
             if stop.outcome.status is not Status.OPTIMAL:  # that is Ipopt's acceptable level
                 raise
-            outcome, answer = stop.outcome, monitor.last or Candidate(start)
+            outcome, answer = stop.outcome, monitor.incumbent.last or Candidate(start)
         return self.review.corrected(outcome, answer), answer
 
     def record_move(self, answer: Point, better: Point) -> None:

@@ -22,8 +22,8 @@ METHOD_NAMES = """
 """.split()
 # Pyomo's modules that need a compiled library, and ours that mends each once it is imported.
 _FOLLOWERS = {
-    "pyomo.contrib.interior_point.inverse_reduced_hessian": "pyomo_tr.compat.reduced_hessian",
-    "pyomo.contrib.pynumero.asl": "pyomo_tr.compat.pynumero",
+    "pyomo.contrib.interior_point.inverse_reduced_hessian": "pyomo_tr.solvers.reduced_hessian",
+    "pyomo.contrib.pynumero.asl": "pyomo_tr.solvers.pynumero",
 }
 
 

@@ -1,11 +1,14 @@
+import zlib
 from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 import pytest
 
+from adaptive_tr.kkt.system import KktSystem
 from adaptive_tr.presolve.bounds import Presolve
+from benchmarks.switches import SWITCHES, switched_off
 from tests.helpers import solve_casadi, solve_pyomo
-from tests.safeguards import SWITCHES, other_rounding, switched_off
 
 
 def pytest_addoption(parser):
@@ -19,15 +22,26 @@ def pytest_addoption(parser):
         "--without",
         choices=SWITCHES,
         metavar="SAFEGUARD",
-        help="switch one of tests/safeguards.py off, to see which tests notice",
+        help="switch one of benchmarks/switches.py off, to see which tests notice",
     )
 
 
 @pytest.fixture(autouse=True)
 def without_a_safeguard(request):
     name = request.config.getoption("--without")
-    with switched_off(name) if name else nullcontext():
+    with switched_off([name] if name else []):
         yield
+
+
+def other_rounding(seed):
+    """Moves the last digits of each Newton system, as another processor's BLAS does."""
+    solve = KktSystem.solve
+
+    def noisy(system, *sides):
+        random = np.random.default_rng([seed, zlib.crc32(sides[0].tobytes())])  # so solves repeat
+        return solve(system, *(b * (1 + 1e-15 * random.standard_normal(b.size)) for b in sides))
+
+    return mock.patch.object(KktSystem, "solve", noisy)
 
 
 @pytest.fixture(autouse=True)

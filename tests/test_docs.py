@@ -25,12 +25,13 @@ PRINTED = {
     "dae_estimation": "k1 = 5.0000, k2 = 1.0000",
     "sweep": "return 11%: Infeasible: the linear constraints",
     "own_radius_rule": "parabola",
+    "own_barrier_rule": "loqo",
 }
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(path, capsys):
-    runpy.run_path(str(path))
+    runpy.run_path(str(path), run_name="__main__")
     assert PRINTED[path.stem] in "".join(capsys.readouterr().out.splitlines()[-6:])
 
 
@@ -88,8 +89,10 @@ def test_the_tutorial_shows_what_is_printed(capsys):
 
 
 def test_every_method_part_and_outcome_is_documented():
-    page = (ROOT / "docs/methods.md").read_text(encoding="utf-8")
-    named = [part for table in parts.NAMED.values() for part in table.items()]
+    pages = ROOT / "docs/methods.md", ROOT / "docs/algorithm.md"
+    page = "".join(each.read_text(encoding="utf-8") for each in pages)
+    tables = (table for kind, table in parts.NAMED.items() if kind != "parameters")  # see its file
+    named = [part for table in tables for part in table.items()]
     expected = [
         *METHODS,
         *dict(named),
@@ -98,3 +101,20 @@ def test_every_method_part_and_outcome_is_documented():
     assert [word for word in expected if f"`{word}`" not in page] == []
     page = (ROOT / "docs/outcomes.md").read_text(encoding="utf-8")
     assert all(status.value in page for status in Status)
+
+
+def anchors(page):
+    """As GitHub makes them."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize(
+    "page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda page: page.stem
+)
+def test_every_link_leads_somewhere(page):
+    text = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"

@@ -15,9 +15,10 @@ from adaptive_tr.methods import Method
 from adaptive_tr.model import Trial
 from adaptive_tr.nlp.scaled import ScaledPoint
 from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.candidate import Candidate, Ending
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Outcome, Status
-from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
+from adaptive_tr.reporting.monitor import Monitor
 from adaptive_tr.unconstrained.loop import TrustRegion
 from adaptive_tr.unconstrained.steps import Steps
 from adaptive_tr.unconstrained.stopping import IdleSteps
@@ -144,6 +145,9 @@ class Inner:
         self.divergence.forget()
         if not self.divergence.is_nearly_feasible(far):
             return End.VIOLATION_GREW
-        if cast(Candidate, self.monitor.best).infeasibility <= self.certificate.most_violation:
+        if (
+            cast(Candidate, self.monitor.incumbent.best).infeasibility
+            <= self.certificate.most_violation
+        ):
             self.ending = unbounded, Candidate(far, inf_norm(self.certificate.violations(far)))
         return End.DIVERGED

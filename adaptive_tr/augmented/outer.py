@@ -12,13 +12,14 @@ from adaptive_tr.augmented.merit import Merit, MeritPoint
 from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.linalg.arrays import Vector, clip, finite, generic_vector, inf_norm
 from adaptive_tr.methods import Method
-from adaptive_tr.nlp.preparation import Preparation, infeasible_ending
 from adaptive_tr.nlp.scaled import ScaledPoint
+from adaptive_tr.preparation import Preparation, infeasible_ending
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.presolve.reduction import Reduction
+from adaptive_tr.problem.candidate import Candidate, Ending
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Status, Stop
-from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
+from adaptive_tr.reporting.monitor import Monitor
 
 # Theirs, for a model with slopes near 1: ρ grows tenfold unless the violation has halved.
 _FIRST_RHO, _RHO_GROWTH, _PROGRESS = 10.0, 10.0, 0.5
@@ -151,7 +152,7 @@ class _Outer:
 
     @property
     def best(self) -> Candidate:
-        return cast(Candidate, self.monitor.best)
+        return cast(Candidate, self.monitor.incumbent.best)
 
     def restore(self, start: ScaledPoint) -> Ending | None:
         """Minimise the violation alone; None if that reaches a feasible point."""
@@ -164,7 +165,7 @@ class _Outer:
             found.append(point)
             inner.reset_hessian()
             if self.certificate.is_feasible(point.scaled.unscaled):
-                self.monitor.best = inner.candidate(point)
+                self.monitor.incumbent.best = inner.candidate(point)
                 return None
             shift = _PERTURBATION * np.maximum(1.0, abs(point.x)) * generic_vector(nlp.n, seed)
             start = nlp.at(point.x + shift)

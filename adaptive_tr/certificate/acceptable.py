@@ -9,8 +9,8 @@ from dataclasses import replace
 from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.linalg.arrays import inf_norm
 from adaptive_tr.presolve.bounds import Presolve
+from adaptive_tr.problem.candidate import Candidate
 from adaptive_tr.problem.result import Outcome, Status
-from adaptive_tr.reporting.monitor import Candidate
 from adaptive_tr.settings.options import Options
 
 WORD = "Solved_To_Acceptable_Level"

@@ -18,8 +18,8 @@ from adaptive_tr.certificate.residuals import NOISE
 from adaptive_tr.linalg.arrays import Mask, Vector, any_of, count, finite, inf_norm, sum_by
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.presolve.bounds import Presolve
+from adaptive_tr.problem.candidate import Candidate
 from adaptive_tr.problem.evaluation import Point
-from adaptive_tr.reporting.monitor import Candidate
 from adaptive_tr.settings.options import Options
 
 # All our own.

@@ -28,9 +28,9 @@ from adaptive_tr.linalg.arrays import (
 )
 from adaptive_tr.linalg.matrices import Matrix, SparseMatrix, as_sparse
 from adaptive_tr.presolve.bounds import Presolve
+from adaptive_tr.problem.candidate import Candidate
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.natural_scales import ScalingData, bound_sizes
-from adaptive_tr.reporting.monitor import Candidate
 
 # All our own. A smaller gain or a finer stride refutes more, and costs more evaluations.
 _CLEAR = 100.0  # times tol and the objective's size: the least gain that refutes
@@ -89,8 +89,7 @@ def is_clearly_better(presolve: Presolve, point: Point, answer: Candidate, tol: 
         size = objective_size(here.point, here.gradient_terms)
         return gain > max(_least_gain(here.point, size, tol), _left(here, tol))
 
-    here.measure_curvature_until(lambda: not is_clear())
-    return is_clear()
+    return here.with_curvature(is_clear, lambda found: not found)
 
 
 def better_point(

@@ -24,6 +24,7 @@ from adaptive_tr.linalg.arrays import (
     inf_norm,
     is_finite,
 )
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Outcome, Status
@@ -110,15 +111,15 @@ class _Test:
         dual, complementarity = self._variable_errors(allowed_product)
         primal = 0.0
         if here.rows.size:
-            primal = inf_norm(self._violations_in_units())
-            products = self._constraint_products(here)[here.constraint_gaps > 0]
+            primal = inf_norm(self._violations_in_units)
+            products = self._constraint_products[here.constraint_gaps > 0]
             complementarity = max(inf_norm(products) / allowed_product, complementarity)
         errors = Errors(primal, dual, complementarity, 0.0, allowed_product)
         return errors._replace(relative=self._relative_error()) if errors.are_met else errors
 
     def primal_errors(self, which: Vector | slice = slice(None)) -> Vector:
         here = self.here
-        in_units = self._violations_in_units()[which]
+        in_units = self._violations_in_units[which]
         if not inf_norm(in_units) <= 1:
             return in_units
         errors = self._relative_violations(here)[which]
@@ -129,6 +130,7 @@ class _Test:
             errors = np.fmin(errors, (here.violations / self._constraint_rounding())[which])
         return np.maximum(errors, in_units)
 
+    @cached_property
     def _violations_in_units(self) -> Vector:
         here = self.here
         terms, tol = here.constraint_terms, self.options.tol
@@ -159,8 +161,12 @@ class _Test:
         is_multiplier = as_multiplier < as_residual
         return inf_norm(as_residual[~is_multiplier]), inf_norm(as_multiplier[is_multiplier])
 
-    def _constraint_products(self, at: Residuals) -> Vector:
+    @cached_property
+    def _constraint_products(self) -> Vector:
         """|y| times the distance from its bound, on either side, beyond `tol` of the terms."""
+        at = self.here
+        if not any_of(at.y):
+            return at.y
         distances = np.maximum(abs(at.constraint_gaps) - self.tol * at.constraint_terms, 0.0)
         return np.where(at.y != 0, abs(at.y) * distances, 0.0)
 
@@ -206,12 +212,11 @@ class _Test:
         """The duality gap, against how much the objective varies at the limit."""
         here = self.here
         reach = np.minimum(here.bound_gaps, abs(here.point.x))
-        gaps = np.concatenate([here.residual * reach, self._constraint_products(here)])
+        gaps = np.concatenate([here.residual * reach, self._constraint_products])
         gap = float(gaps.sum() if is_rounding is None else gaps[~is_rounding].sum())
 
         def error() -> float:
             variation = limit.variation
             return gap / variation / (PART * self.digits) if variation > UNDERFLOW**2 else 0.0
 
-        limit.measure_curvature_until(lambda: error() <= 1)
-        return error()
+        return limit.with_curvature(error, lambda found: found <= 1) if gap else 0.0

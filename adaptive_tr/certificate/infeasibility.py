@@ -13,10 +13,10 @@ from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, filled, finit
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.candidate import Candidate
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Outcome, Status
 from adaptive_tr.reporting import findings
-from adaptive_tr.reporting.monitor import Candidate
 
 # All our own.
 _CLEAR = 0.01  # the part of the squared violation that a step must remove to refute stationarity

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from adaptive_tr.linalg.arrays import (
     EPSILON,
+    Mask,
     Vector,
+    all_of,
     any_of,
     finite,
     generic_vector,
@@ -17,6 +20,8 @@ from adaptive_tr.linalg.arrays import (
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.evaluation import Point
+
+T = TypeVar("T")
 
 ROUNDING = 10 * EPSILON  # of a sum, relative to its terms
 NOISE = 1e3 * EPSILON  # likewise, of a long computation or of two ways to do it
@@ -67,6 +72,8 @@ class Residuals:
     def bound_gaps(self) -> Vector:
         """From the bound towards which r pushes each variable, rounding apart."""
         x = self.point.x
+        if not self.box.is_bounded:
+            return np.full(x.size, np.inf)
         return np.maximum(self.box.distance_to_bound(x, -self.gradient) - ROUNDING * abs(x), 0.0)
 
     @cached_property
@@ -98,7 +105,7 @@ class Residuals:
 
     def with_active_multipliers(self, digits: float) -> Residuals:
         """Zero is that of an inequality that is not on its bound, to these digits."""
-        if not any_of(self.y):
+        if not any_of(self.y * self.presolve.row_box.is_free):
             return self
         allowed = digits * self.constraint_terms + ROUNDING * self.constraint_slopes
         is_slack = (self.constraint_gaps > allowed) & (self.y != 0) & self.presolve.row_box.is_free
@@ -113,32 +120,35 @@ class Residuals:
         they are worth nothing to the objective, even over a move of 1. For a variable that the
         objective does not pull, the move ends at its bound.
         """
-        x, tol = abs(self.point.x), digits**2
-        moves = np.minimum(
-            np.maximum(x, 1.0), np.where(self.objective_terms, np.inf, self.bound_gaps)
-        )
+        x, tol, residual = abs(self.point.x), digits**2, self.residual
+        if not any_of(residual):
+            return residual
 
         def errors() -> Vector:
             terms = self.gradient_terms * self.box.is_free
             allowed = np.minimum(digits * terms, tol / PART * inf_norm(terms))
-            if self.rows.size:
+            if self.rows.size and not all_of(residual <= allowed):
+                moves = np.where(self.objective_terms, np.inf, self.bound_gaps)
+                moves = np.minimum(np.maximum(x, 1.0), moves)
                 size = max(self.variation, inf_norm(self.objective_terms)) or np.inf
                 nothing = tol * min(PART * size, 1 / PART)
                 allowed += np.fmin(2 * self.multiplier_terms, nothing / moves)
-            found = np.fmin(self.residual / allowed, self.bound_gaps / (digits * x))
-            return np.where(self.residual == 0, 0.0, found)
+            found = residual / allowed
+            if self.box.is_bounded:
+                found = np.fmin(found, self.bound_gaps / (digits * x))
+            return np.where(residual == 0, 0.0, found)
 
-        self.measure_curvature_until(lambda: inf_norm(errors()) <= 1)
-        return errors()
+        return self.with_curvature(errors, lambda found: inf_norm(found) <= 1)
 
-    def measure_curvature_until(self, is_enough: Callable[[], bool]) -> None:
+    def with_curvature(self, find: Callable[[], T], is_enough: Callable[[T], bool]) -> T:
         """A gradient is a sum too, whose terms show in how it changes with x. Each measurement
-        costs a gradient, and can only add to them."""
+        costs a gradient, and can only add to them, so they end when what is found is enough."""
         x = self.point.x
-        while self._probes < _PROBES and x.any() and not is_enough():
-            change = self._change(self._step(x, self._probes))[: x.size]
+        while not is_enough(found := find()) and self._probes < _PROBES and any_of(x):
+            change = self._change(self._step(x, self._probes), has_constraints=False)
             self.curvature_terms = np.maximum(self.curvature_terms, abs(change) / _PROBE)
             self._probes += 1
+        return found
 
     @cached_property
     def rounding(self) -> tuple[Vector, Vector]:
@@ -150,25 +160,35 @@ class Residuals:
         """
         sizes = abs(self.point.x)
         terms = np.zeros(sizes.size + self.rows.size)
-        is_tiny = sizes < _PROBE
+        if any_of(is_tiny := sizes < _PROBE):
+            change, is_linear = self._probed(np.where(is_tiny, 1.0, sizes), 0)
+            is_tiny &= (is_linear | (change == 0))[: sizes.size]
         for scale in [sizes, np.where(is_tiny, 1.0, sizes)] if any_of(is_tiny) else [sizes]:
             for seed in range(_PROBES):
-                step = self._step(scale, seed)
-                long, short = self._change(step), 100 * self._change(step / 100)
-                is_linear = abs(long - short) < abs(long) / 2
-                terms = np.maximum(terms, abs(long) * is_linear / _PROBE)
+                change, is_linear = self._probed(scale, seed)
+                terms = np.maximum(terms, change * is_linear / _PROBE)
         fixed = self.point.slope_sizes.dot(np.maximum(sizes, 1.0) * ~self.box.is_free)[self.rows]
         return ROUNDING * terms[: sizes.size], ROUNDING * (terms[sizes.size :] + fixed)
+
+    def _probed(self, sizes: Vector, seed: int) -> tuple[Vector, Mask]:
+        """The size of each change, and whether a far shorter step agrees with it."""
+        step = self._step(sizes, seed)
+        long, short = self._change(step), 100 * self._change(step / 100)
+        return abs(long), abs(long - short) < abs(long) / 2
 
     def _step(self, sizes: Vector, seed: int) -> Vector:
         """A generic one, relative to these sizes, that turns back where a bound is in its way."""
         generic = generic_vector(sizes.size, seed)
         step = _PROBE * sizes * (np.sign(generic) + np.tanh(generic)) / 2
+        if not self.box.is_bounded:
+            return step
         return np.where(self.box.distance_to_bound(self.point.x, step) >= abs(step), step, -step)
 
-    def _change(self, step: Vector) -> Vector:
+    def _change(self, step: Vector, has_constraints: bool = True) -> Vector:
         """In r, and then in the constraints."""
         point = self.point
         probe = point.evaluator.at(self.box.project(point.x + step))
         in_gradient = probe.lagrangian_gradient(self.rows, self.y) - self.gradient
+        if not has_constraints:
+            return finite(in_gradient)
         return finite(np.concatenate([in_gradient, probe.constraints[self.rows] - self.values]))

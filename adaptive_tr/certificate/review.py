@@ -10,9 +10,9 @@ from adaptive_tr.certificate.better_point import better_point, have_cancelled
 from adaptive_tr.linalg.arrays import count
 from adaptive_tr.methods import Method
 from adaptive_tr.presolve.bounds import Presolve
+from adaptive_tr.problem.candidate import Candidate
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Outcome, Status
-from adaptive_tr.reporting.monitor import Candidate
 from adaptive_tr.settings.options import Options
 
 # Far out on a ray, rounding can hide a contradiction too.

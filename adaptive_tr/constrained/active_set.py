@@ -29,7 +29,8 @@ from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.nlp.lagrangian_hessian import LagrangianHessian
 from adaptive_tr.nlp.scaled import PrimalDual, ScaledPoint
-from adaptive_tr.reporting.monitor import Ending, Monitor
+from adaptive_tr.problem.candidate import Ending
+from adaptive_tr.reporting.monitor import Monitor
 
 # All our own.
 _MOST_STEPS = 8  # quadratic convergence needs no more

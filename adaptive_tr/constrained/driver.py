@@ -2,36 +2,50 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from adaptive_tr.certificate.better_point import is_clearly_better
 from adaptive_tr.certificate.residuals import PART
+from adaptive_tr.constrained.interior_point.attempt import Attempt
 from adaptive_tr.constrained.interior_point.complementarity import as_ranges, product_signs
-from adaptive_tr.constrained.interior_point.initial_point import BOUND_PUSH
-from adaptive_tr.constrained.interior_point.loop import BarrierMethod
+from adaptive_tr.constrained.interior_point.method import InteriorPoint
 from adaptive_tr.constrained.square.blocks import is_square, solve_square
 from adaptive_tr.constrained.warm_start import as_it_stands, solve_from_warm_start
 from adaptive_tr.linalg.arrays import Vector, any_of, count, inf_norm
-from adaptive_tr.methods import METHODS, Method
+from adaptive_tr.linalg.caching import cached_property
+from adaptive_tr.methods import Method
 from adaptive_tr.nlp.lagrangian_hessian import choose_hessian
-from adaptive_tr.nlp.preparation import Preparation
 from adaptive_tr.nlp.scaled import ScaledNlp, ScaledPoint, Scales
 from adaptive_tr.nlp.scaling import complete_scales, own_scales, users_scales
+from adaptive_tr.preparation import Preparation
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.presolve.reduction import Reduction
+from adaptive_tr.problem.candidate import Candidate, Ending
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Outcome, Status, Stop
-from adaptive_tr.radius import AdaptiveRadius
-from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
+from adaptive_tr.reporting.monitor import Monitor
 
-# All our own.
-_RESCALINGS = 4  # within one attempt
-_RESUMED_MU = 1e-3  # after new scales
 _NEAR_MU = 1e-7  # for an attempt that must keep near its start
 _START_IS_BEST = Outcome(
     Status.STALLED,
     "No progress is possible: the start is feasible, and better than where the method ends.",
     guess="Rescale the model, or try another start.",
+)
+
+
+class _Retry(NamedTuple):
+    """A further attempt: from the user's start, unreduced, unrelaxed and with a cautious μ."""
+
+    has_natural_scales: bool
+    if_linear: bool  # whether it can end elsewhere on a model with linear constraints alone
+
+
+# On a nonlinear model the usual scales are more often right, so natural ones come last.
+_RETRIES = (
+    _Retry(has_natural_scales=False, if_linear=False),
+    _Retry(has_natural_scales=True, if_linear=True),
 )
 
 
@@ -62,11 +76,8 @@ def _from_afar(phases: _Phases, unreduced: Reduction, is_resumed: bool) -> Endin
         if stop.outcome.status is not Status.UNDEFINED or not reduction.undo:
             raise
         return phases.first_attempt(unreduced)
-    # On a nonlinear model the usual scales are more often right, so natural ones come last.
-    for prefers_natural in (True,) if presolve.is_linear else (False, True):
-        if _is_final(endings[-1]):
-            break
-        if ending := phases.further_attempt(unreduced, prefers_natural):
+    for retry in _RETRIES:
+        if not _is_final(endings[-1]) and (ending := phases.further_attempt(unreduced, retry)):
             endings.append(ending)
     if _is_final(endings[-1]):
         return endings[-1]
@@ -82,13 +93,19 @@ def _rank(failure: Ending, monitor: Monitor) -> tuple[bool, bool, tuple[float, f
     """A feasible point refutes "infeasible"; else that says more than "stalled"."""
     outcome, candidate = failure
     is_violated = candidate.infeasibility > monitor.options.constr_viol_tol
-    return is_violated, outcome.status is Status.STALLED, monitor.rank(candidate)
+    return is_violated, outcome.status is Status.STALLED, monitor.incumbent.rank(candidate)
 
 
 class _Phases(Preparation):
     """Sets up each phase from the user's start, and runs it."""
 
     has_natural_scales = False  # whether the last attempt had them
+
+    @cached_property
+    def interior_point(self) -> InteriorPoint:
+        options = self.monitor.options
+        parts = options.barrier, options.globalization, self.method.radius, options.parameters
+        return InteriorPoint(*parts)
 
     def warm_start(self, reduction: Reduction) -> Ending | None:
         presolve, given, monitor = self.presolve, self.given, self.monitor
@@ -102,8 +119,8 @@ class _Phases(Preparation):
         return solve_from_warm_start(start, hessian, self.certificate, monitor)
 
     def square_system(self, reduction: Reduction) -> Ending | None:
-        # Its steps have no radius, so a rule of the user's own goes to the barrier method.
-        if not is_square(reduction) or self.method.radius != METHODS["auto"].radius:
+        # Its steps have no radius, so a rule that binds from the start needs the barrier method.
+        if not (is_square(reduction) and self.method.radius.trusts_newton):
             return None
         try:
             start = self.defined(reduction, self.given.x).unscaled
@@ -115,33 +132,33 @@ class _Phases(Preparation):
         return solve_square(ScaledPoint(nlp, start), self.certificate, self.monitor)
 
     def first_attempt(self, reduction: Reduction) -> Ending:
-        evaluator = self.presolve.evaluator
-        is_quadratic = (
-            self.is_exact
-            and isinstance(self.method.radius, AdaptiveRadius)  # another would cut Newton's steps
-            and self.presolve.is_linear
-            and evaluator.call(evaluator.functions.has_constant_hessian)
-        )
+        presolve, method, evaluator = self.presolve, self.interior_point, self.presolve.evaluator
+        convex = method.for_convex() if self.is_exact and presolve.is_linear else None
+        if convex and not evaluator.call(evaluator.functions.has_constant_hessian):
+            convex = None
         start = self._as_user_scaled(reduction) or self._barrier_start(
-            reduction, is_quadratic, prefers_natural=False
+            reduction, is_quadratic=bool(convex), prefers_natural=False
         )
         self.monitor.event("The barrier method.")
-        products = None
-        if not self.presolve.is_linear and any_of((signs := product_signs(start)) != 0):
+        if not presolve.is_linear and any_of((signs := product_signs(start)) != 0):
             self.monitor.event(f"Relaxing {count(signs != 0)} complementarity constraints by mu.")
-            start, products = as_ranges(start, signs), signs
-        return self._attempt(start, False, is_quadratic, products)
+            return self._attempt(method.cautious(), as_ranges(start, signs), products=signs)
+        if not start.nlp.m:  # an adaptive μ would zigzag on a sharply curved objective
+            return self._attempt(method.cautious(), start, convex)
+        return self._attempt(method, start, convex, is_hasty=True)
 
-    def further_attempt(self, reduction: Reduction, prefers_natural: bool) -> Ending | None:
-        """With a monotone μ. None if it would only repeat the last one."""
-        had_natural_scales = self.has_natural_scales
-        start = self._barrier_start(reduction, False, prefers_natural)
+    def further_attempt(self, reduction: Reduction, retry: _Retry) -> Ending | None:
+        """None if it would only repeat the last one."""
+        is_linear, had_natural_scales = self.presolve.is_linear, self.has_natural_scales
+        if is_linear and not retry.if_linear:
+            return None
+        start = self._barrier_start(reduction, False, retry.has_natural_scales)
         has_new_scales = self.has_natural_scales and not had_natural_scales
-        if prefers_natural and not (has_new_scales or self.presolve.is_linear):
+        if retry.has_natural_scales and not (has_new_scales or is_linear):
             return None
         scales = " and other scales" * has_new_scales
         self.monitor.event(f"Another attempt from the start, with a monotone mu{scales}.")
-        return self._attempt(start, is_monotone=True)
+        return self._attempt(self.interior_point.cautious(), start)
 
     def start_as_answer(self, reduction: Reduction, is_stuck: bool = False) -> Ending | None:
         """The barrier would lead away from a start that is a solution, and perhaps to another."""
@@ -173,7 +190,7 @@ class _Phases(Preparation):
             hessian = choose_hessian(self.method.hessian, start, monitor.note)
             scales = own_scales(start, hessian.matrix(start, np.zeros(start.nlp.m)).diagonal())
             start = ScaledPoint(ScaledNlp(reduction, scales), given)
-            ending = self._attempt(start, is_monotone=True, mu=_NEAR_MU)
+            ending = self._attempt(self.interior_point.cautious(), start, mu=_NEAR_MU)
             is_lost = self._has_lost_start(ending, self.certificate.tol / PART)
         if is_lost:
             return _START_IS_BEST, Candidate(given, inf_norm(self.presolve.violations(given)))
@@ -212,33 +229,37 @@ class _Phases(Preparation):
         return ScaledPoint(ScaledNlp(reduction, scales), point)
 
     def _inside(self, reduction: Reduction, units: Vector | float) -> ScaledPoint:
-        return self.defined(reduction, reduction.box.interior(self.given.x, BOUND_PUSH, units))
+        push = self.interior_point.parameters.bound_push
+        return self.defined(reduction, reduction.box.interior(self.given.x, push, units))
 
     def _attempt(
         self,
+        method: InteriorPoint,
         start: ScaledPoint,
-        is_monotone: bool,
-        is_quadratic: bool = False,
+        convex: InteriorPoint | None = None,
         products: Vector | None = None,
-        mu: float | None = None,
+        mu: float = 0.0,
+        is_hasty: bool = False,
     ) -> Ending:
-        """Scales that were chosen at the start may not suit the answer, and are chosen anew."""
-        rule, monitor = self.method.radius, self.monitor
-        unbounded = None
-        for left in range(_RESCALINGS, -1, -1):
+        """With a `mu`, it keeps near the start. Scales that do not suit the end are chosen anew."""
+        monitor, unbounded = self.monitor, None
+        has_own_scales = monitor.options.scaling in ("user_only", "none")
+        for left in reversed(range(method.parameters.setbacks + 2)):
             hessian = choose_hessian(self.method.hessian, start, monitor.note)
-            method = BarrierMethod(
-                start, hessian, self.certificate, rule, monitor, is_monotone, products
-            )
-            method.may_rescale = left > 0 and monitor.options.scaling not in ("user_only", "none")
-            ending = method.run(is_quadratic, mu)
+            attempt = Attempt(method, start, hessian, self.certificate, monitor, products)
+            attempt.is_hasty, attempt.may_rescale = is_hasty, left > 0 and not has_own_scales
+            if mu:
+                attempt.restart(start, mu)
+            else:
+                attempt.begin(convex)
+            ending = attempt.run()
             if unbounded and ending[0].status is not Status.OPTIMAL:
                 return unbounded
-            if not method.better_scales:
+            if not attempt.better_scales:
                 break
             if ending[0].status is Status.UNBOUNDED:
                 unbounded = ending
             monitor.event("The scales do not suit this point: going on with new ones.")
-            nlp = ScaledNlp(start.nlp.reduction, method.better_scales)
-            start, mu = ScaledPoint(nlp, method.point.unscaled), _RESUMED_MU
+            nlp = ScaledNlp(start.nlp.reduction, attempt.better_scales)
+            start, mu = ScaledPoint(nlp, attempt.point.unscaled), method.parameters.restart_mu
         return ending

@@ -12,7 +12,8 @@ from adaptive_tr.kkt.multipliers import stationary_multipliers
 from adaptive_tr.linalg.arrays import are_equal, inf_norm, norm
 from adaptive_tr.nlp.lagrangian_hessian import LagrangianHessian
 from adaptive_tr.nlp.scaled import ScaledPoint
-from adaptive_tr.reporting.monitor import Ending, Monitor
+from adaptive_tr.problem.candidate import Ending
+from adaptive_tr.reporting.monitor import Monitor
 
 # Changes of the active set within a step; each costs a factorization. Our own.
 _CHANGES_WITH_MULTIPLIERS = 30

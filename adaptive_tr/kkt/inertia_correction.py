@@ -18,14 +18,11 @@ _DECAY = 3.0
 _MOST_DECAY = 1e3  # the decay triples for as long as the first δ_w that is tried suffices
 _MOST_FACTORIZATIONS = 100  # for one step; enough for δ_w to cross its whole range
 _MOST_UNMET = 0.01  # the part of the violation that the static regularization may leave
-_CONFLICT_MULTIPLIER = 1e6  # the step in y for linearised rows that conflict
 _NEGLIGIBLE_VIOLATION = 1e-13
-_CONFLICTING_VIOLATION = 1e-9  # a smaller one that no step removes may be rounding
 _INACCURATE = 1e-6  # a refined solve's relative error
 _UNSTABLE = 1e-3  # an unrefined one's
 _STATIC_STEP = 100.0  # the factor by which the static regularization moves,
-_LEAST_PRIMAL, _LEAST_DUAL, _MOST_STATIC = 1e-30, 1e-20, 1e-6  # and its range
-_EASING = 3.0  # the factor by which it returns in each step
+_LEAST_DUAL, _MOST_STATIC = 1e-20, 1e-6  # and its range
 _MANY_REFINEMENTS = 3  # in one solve; the next step then gets less static regularization
 
 
@@ -37,7 +34,6 @@ class InertiaCorrection:
         self.decay = _DECAY
         self.static: StaticRegularization | None = None
         self.pivots = False
-        self.unmet = 0.0  # the part of the violation that the last solve left; 1 at most
 
     def solve(
         self, system: KktSystem, dual_rhs: Vector, primal_rhs: Vector, delta_c: float = 0.0
@@ -48,7 +44,7 @@ class InertiaCorrection:
         """
         if self.pivots:
             system.start_pivoting()
-        system.static = self.static = _eased(self.static or system.static, usual=system.static)
+        system.static = self.static = self.static or system.static
         solution = self._with_right_inertia(system, dual_rhs, primal_rhs, delta_c)
         if not (solution and solution.error.relative <= _INACCURATE) and system.may_pivot:
             system.start_pivoting()
@@ -56,14 +52,7 @@ class InertiaCorrection:
             solution = self._with_right_inertia(system, dual_rhs, primal_rhs, delta_c)
         if not solution:
             return None
-        violation = inf_norm(primal_rhs)
-        self.unmet = _unmet(system, solution, primal_rhs) * (violation > _CONFLICTING_VIOLATION)
-        if self.unmet > _MOST_UNMET:
-            # The rows conflict, and y would grow by their residual over the regularization.
-            needed = self.unmet * violation / _CONFLICT_MULTIPLIER
-            if needed > max(delta_c, system.static.dual):
-                solution = self._with_right_inertia(system, dual_rhs, primal_rhs, needed)
-        elif solution.error.refinements >= _MANY_REFINEMENTS and not system.is_small:
+        if solution.error.refinements >= _MANY_REFINEMENTS and not system.is_small:
             self.static = _balanced(system.static, solution, dual_rhs, primal_rhs)
         if system.delta_w:
             is_first_try = system.delta_w == self._larger(0.0) and self.last_delta_w
@@ -84,8 +73,7 @@ class InertiaCorrection:
             elif solution and _is_stable(solution):
                 if has_raised_static:
                     return solution
-                if not _lower_primal_static(system, solution, dual_rhs):
-                    return _with_less_dual_static(system, solution, dual_rhs, primal_rhs)
+                return _with_less_dual_static(system, solution, dual_rhs, primal_rhs)
             elif system.may_pivot and system.is_small:
                 break
             elif _raise_static(system, is_singular=surplus is None and not delta_w):
@@ -102,14 +90,6 @@ class InertiaCorrection:
         if self.last_delta_w:
             return max(self.last_delta_w / self.decay, _LEAST_DELTA_W)
         return _FIRST_DELTA_W
-
-
-def _eased(last: StaticRegularization, usual: StaticRegularization) -> StaticRegularization:
-    """What an unstable step has added wears off, since it shortens every later step."""
-    return StaticRegularization(
-        min(last.primal, max(last.primal / _EASING, usual.primal)),
-        min(last.dual, max(last.dual / _EASING, usual.dual)),
-    )
 
 
 def _balanced(
@@ -158,17 +138,6 @@ def _with_less_dual_static(
         static.dual = kept
         system.factor(system.delta_w, system.delta_c)
     return solution
-
-
-def _lower_primal_static(system: KktSystem, solution: KktSolution, dual_rhs: Vector) -> bool:
-    """It shortens the step where the curvature is smaller still. Returns whether it was lowered."""
-    residual = inf_norm(solution.error.residual[: system.n])
-    by_static = system.static.primal * inf_norm(solution.dw[: system.n])
-    is_felt = 2 * by_static > residual > _INACCURATE * inf_norm(dual_rhs) > 0
-    if not (is_felt and system.static.primal > _LEAST_PRIMAL):
-        return False
-    system.static.primal /= _STATIC_STEP
-    return True
 
 
 def _raise_static(system: KktSystem, is_singular: bool) -> bool:

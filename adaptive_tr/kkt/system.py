@@ -70,12 +70,15 @@ class StaticRegularization:
 
 def _pattern(nlp: ScaledNlp, hessian: SymmetricPattern, jacobian: Pattern) -> SymmetricPattern:
     """[[W, Jᵀ], [J, diagonal]], analysed once for all the solves of a model."""
-    if nlp.cache.get("kkt", [None])[0] != (hessian, jacobian):
+    key = hessian, jacobian, (solver := nlp.evaluator.kkt_solver)
+    if nlp.cache.get("kkt", [None])[0] != key:
         first_row = hessian.shape[0]
         rows = np.concatenate([hessian.rows, jacobian.cols])
         cols = np.concatenate([hessian.cols, first_row + jacobian.rows])
         pattern = SymmetricPattern(first_row + nlp.m, rows, cols, hessian.needs_pivoting, True)
-        nlp.cache["kkt"] = (hessian, jacobian), pattern
+        if library := solver.library(pattern):
+            pattern.use(library)
+        nlp.cache["kkt"] = key, pattern
     return nlp.cache["kkt"][1]  # type: ignore[no-any-return]
 
 
@@ -128,7 +131,7 @@ class KktSystem:
         self.delta_w = self.delta_c = 0.0
         self.accuracy = _ACCURATE
         self.row_tolerance = math.inf  # for the rows' residual, which a large dual_rhs would hide
-        self._limits = nlp.evaluator.limits
+        self._limits, self._solver = nlp.evaluator.limits, nlp.evaluator.kkt_solver
 
         # A slack that neither a bound nor a barrier restrains leaves its row without a multiplier.
         is_inactive = (sigma[n:] == 0.0) & ~is_held[n:]
@@ -158,8 +161,10 @@ class KktSystem:
     @property
     def may_pivot(self) -> bool:
         """Not on a large matrix that it might fill: postponed pivots gather in one dense block."""
-        if self.pattern.pivots or self.is_small:
-            return not self.pattern.pivots
+        if self.pattern.pivots or not self._solver.may_switch:
+            return False
+        if self.is_small:
+            return True
         excess_rows = count(self._diagonal[self.first_row :] > -_ACTIVE) - self.n
         is_dense = self.pattern.is_dense_row
         if is_dense.size <= _CHEAP_WITH_DENSE_VARIABLE:  # its pivot comes last, and is not zero

@@ -5,32 +5,22 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import partial
-from typing import Any, Protocol
 
-import feral
 import numpy as np
-import qdldl
 import scipy.sparse
-from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, all_of, count, indices, is_finite
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, indices, is_finite
 from adaptive_tr.linalg.caching import cached_property
-from adaptive_tr.linalg.per_thread import PerThread
+from adaptive_tr.linalg.ldl import DENSE_UP_TO_SIZE, Feral, Lapack, Library, Qdldl
 from adaptive_tr.linalg.sparse import Pattern, Sparse
-from adaptive_tr.linalg.threads import threads_for
 
 # Where each library is the fastest; docs/architecture.md has the measurements.
-_DENSE_UP_TO_SIZE = 100
 _DENSE_FROM_FILL = 0.15
 _UNPIVOTED_FROM_SIZE = 1000
 _UNPIVOTED_UP_TO_WIDTH = 64
-_BLOCKS_FROM, _BLOCKS_FROM_EACH = 2e8, 130  # operations: in all, and for each entry of the factor
 _DENSE_PRODUCTS_UP_TO_SIZE = 50
 _MIRRORED_UP_TO_ENTRIES = 30_000  # beyond this, a second triangle costs more than it saves
-# A low pivot threshold can give the wrong inertia. A high one can fill the factors completely.
-_SAFE_THRESHOLD, _SAFE_UP_TO_SIZE, _SPARSE_THRESHOLD = 0.01, 1000, 1e-6
 
 
 class Stopwatch:
@@ -46,108 +36,6 @@ def charge(started: float) -> None:
     """Charge the time since the `perf_counter` reading to the running solve's factorizations."""
     if watch := factorization_time.get():
         watch.seconds += time.perf_counter() - started
-
-
-class _Library(Protocol):
-    """One library's factorization, for one pattern."""
-
-    pivots: bool
-
-    def factor(self, values: Vector) -> int | None:
-        """The number of negative eigenvalues, or None for a singular matrix."""
-
-    def solve(self, right_side: Vector) -> Vector: ...
-
-
-class _Lapack:
-    """Dense Bunch-Kaufman."""
-
-    pivots = True
-
-    def __init__(self, pattern: Pattern) -> None:
-        self.size = size = pattern.shape[0]
-        self.positions = pattern.rows * size + pattern.cols
-        self.workspace = size * (32 if size > 2 * _DENSE_UP_TO_SIZE else 1)  # in blocks
-
-    def factor(self, values: Vector) -> int | None:
-        size = self.size
-        matrix = np.zeros(size * size)
-        matrix[self.positions] = values
-        arguments = matrix.reshape(size, size).T, 1, self.workspace, 1
-        with threads_for(size, _DENSE_UP_TO_SIZE):
-            self.factors, self.swaps, info = lapack.dsytrf(*arguments)
-        if info:
-            return None
-        # Each 2 x 2 pivot has one eigenvalue of each sign.
-        negatives = self.factors.diagonal()[single := self.swaps > 0] < 0.0
-        return count(negatives) + (size - count(single)) // 2
-
-    def solve(self, right_side: Vector) -> Vector:
-        return lapack.dsytrs(self.factors, self.swaps, right_side, 1)[0]  # type: ignore[no-any-return]
-
-
-class _Qdldl:
-    """Sparse, without pivoting: the fastest where there is little fill."""
-
-    pivots = False
-
-    def __init__(self, pattern: Pattern) -> None:
-        self.upper = pattern.to_scipy(np.arange(1.0, pattern.rows.size + 1)).tocsc()
-        self.order = self.upper.data.astype(np.int64) - 1
-        self.solver: Any = None
-        self.has_heavy_fill: bool | None = None
-
-    def factor(self, values: Vector, negatives: int | None = None) -> int | None:
-        self.upper.data = values[self.order]
-        if self.solver is not None:
-            self.solver.update(self.upper, upper=True)
-            if negatives is not None:  # on a small matrix, asking costs six factorizations
-                return negatives
-        else:
-            try:
-                self.solver = qdldl.Solver(self.upper, upper=True)
-            except (RuntimeError, ValueError):
-                return None
-        # `update` reports nothing when it stops at a zero pivot.
-        lower, pivots, _ = self.solver.factors()
-        if self.has_heavy_fill is None:
-            counts = np.diff(lower.indptr).astype(float)
-            operations = counts.dot(counts)
-            self.has_heavy_fill = operations > max(_BLOCKS_FROM, _BLOCKS_FROM_EACH * lower.nnz)
-        if not (all_of(pivots) and is_finite(pivots)):
-            return None
-        return count(pivots < 0.0)
-
-    def solve(self, right_side: Vector) -> Vector:
-        return np.asarray(self.solver.solve(right_side))
-
-
-class _Feral:
-    """Sparse multifrontal: the fastest where there is much fill, and on every core."""
-
-    def __init__(self, pattern: Pattern, threshold: float | None = None) -> None:
-        """A pivot must be `threshold` times its column's largest entry; None is feral's 10⁻⁸."""
-        size, self.pivots = pattern.shape[0], threshold != 0
-        self.matrix = feral.CscMatrix(
-            size, pattern.starts, pattern.cols, np.ones(pattern.cols.size)
-        )
-        # It panics on any thread but its own, and the next solve may come from another.
-        make = partial(feral.Solver, parallel=size > 10_000 or not self.pivots, ordering="amf")
-        # Unscaled, it takes a pivot of 1 for zero beside a barrier's 10¹⁷, even with threshold 0.
-        self.solver = PerThread(partial(make, scaling="infnorm", pivot_threshold=threshold))
-
-    def factor(self, values: Vector) -> int | None:
-        self.matrix.set_values(values)
-        try:
-            status, inertia = self.solver.get().factor(self.matrix)
-        except feral.FeralError:
-            return None
-        if status != feral.FactorStatus.SUCCESS or inertia.n_zero:
-            return None
-        return int(inertia.n_neg)
-
-    def solve(self, right_side: Vector) -> Vector:
-        return np.asarray(self.solver.get().solve(right_side))
 
 
 class SymmetricPattern(Pattern):
@@ -174,6 +62,11 @@ class SymmetricPattern(Pattern):
         self.diagonal_slots: Index = self.starts[:-1]
         self.needs_pivoting, self.is_regularised = needs_pivoting, is_regularised
         self._factored: Vector | None = None
+        self._may_use_blocks = is_regularised
+
+    def use(self, library: Library) -> None:
+        """In place of the one that suits the pattern."""
+        self.__dict__["_library"], self._may_use_blocks = library, False
 
     @cached_property
     def given_slots(self) -> Index:
@@ -190,7 +83,7 @@ class SymmetricPattern(Pattern):
             dense[upper] = dense[lower] = values
             return dense.reshape(size, size).dot
         if values.size < _MIRRORED_UP_TO_ENTRIES:
-            whole, sources = self._mirrored
+            whole, sources = self.mirrored
             return Sparse(whole, values[sources]).dot
         triangle, diagonal = Sparse(self, values), values[self.diagonal_slots]
         return lambda v: triangle.dot(v) + triangle.transposed_dot(v) - diagonal * v
@@ -203,9 +96,9 @@ class SymmetricPattern(Pattern):
         if not is_finite(values):
             return None
         started, self._factored = time.perf_counter(), values
-        if self.is_regularised and getattr(self._library, "has_heavy_fill", False):
-            self.__dict__["_library"] = _Feral(self, threshold=0.0)
-        if isinstance(self._library, _Qdldl):
+        if self._may_use_blocks and getattr(self._library, "has_heavy_fill", False):
+            self.use(Feral(self, threshold=0.0))
+        if isinstance(self._library, Qdldl):
             negatives = self._library.factor(values, negatives)
         else:
             negatives = self._library.factor(values)
@@ -227,7 +120,7 @@ class SymmetricPattern(Pattern):
         return self.rows * size + self.cols, self.cols * size + self.rows
 
     @cached_property
-    def _mirrored(self) -> tuple[Pattern, Index]:
+    def mirrored(self) -> tuple[Pattern, Index]:
         ends = np.concatenate([self.rows, self.cols]), np.concatenate([self.cols, self.rows])
         whole = Pattern(self.shape, *ends)
         sources = np.empty(whole.rows.size, np.int64)
@@ -244,17 +137,17 @@ class SymmetricPattern(Pattern):
         return SymmetricPattern(self.shape[0], self.rows, self.cols, needs_pivoting=True)
 
     @cached_property
-    def _library(self) -> _Library:
+    def _library(self) -> Library:
         size = self.shape[0]
-        if size <= _DENSE_UP_TO_SIZE or 2 * self.rows.size > _DENSE_FROM_FILL * size * size:
-            return _Lapack(self)
+        if size <= DENSE_UP_TO_SIZE or 2 * self.rows.size > _DENSE_FROM_FILL * size * size:
+            return Lapack(self)
         if self.is_regularised and not self.needs_pivoting:
-            return _Qdldl(self)
+            return Qdldl(self)
         if self.needs_pivoting:
-            return _Feral(self, _SAFE_THRESHOLD if size <= _SAFE_UP_TO_SIZE else _SPARSE_THRESHOLD)
+            return Feral.pivoting(self)
         if size < _UNPIVOTED_FROM_SIZE:
-            return _Feral(self)
-        return _Qdldl(self) if self._envelope_width() <= _UNPIVOTED_UP_TO_WIDTH else _Feral(self)
+            return Feral(self)
+        return Qdldl(self) if self._envelope_width() <= _UNPIVOTED_UP_TO_WIDTH else Feral(self)
 
     @cached_property
     def is_dense_row(self) -> Mask:

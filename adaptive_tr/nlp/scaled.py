@@ -32,8 +32,8 @@ from adaptive_tr.linalg.matrices import BorderedMatrix, Matrix, SparseMatrix
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.presolve.reduction import Reduction
 from adaptive_tr.problem.box import Box
+from adaptive_tr.problem.candidate import Candidate
 from adaptive_tr.problem.evaluation import Point
-from adaptive_tr.reporting.monitor import Candidate
 
 _CACHES_KEPT = 2  # a model's warm and cold solves are reduced differently
 

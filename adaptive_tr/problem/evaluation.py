@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import time
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from adaptive_tr.kkt_solver import AUTOMATIC, KktSolver
 from adaptive_tr.linalg.arrays import Index, Vector, any_of, finite, is_finite
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.matrices import Matrix
@@ -21,10 +23,13 @@ T = TypeVar("T")
 
 
 class Evaluator:
-    """Makes points, and counts and times what they evaluate."""
+    """Makes one solve's points, and counts and times what they evaluate."""
 
-    def __init__(self, functions: Functions, limits: Limits | None = None) -> None:
+    def __init__(
+        self, functions: Functions, limits: Limits | None = None, kkt_solver: KktSolver = AUTOMATIC
+    ) -> None:
         self.functions, self.limits = functions, limits or Limits()
+        self.kkt_solver = copy.copy(kkt_solver)  # the user may change theirs between solves
         self.counts = Counts()
         self.last_undefined: tuple[int, Vector | None] = 0, None  # which evaluation, and where
 

@@ -1,17 +1,15 @@
-"""Watches a solve: the history, the log, the callback, the step limit and the best point."""
+"""Watches a solve: the history, the log, the callback and the step limit."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from adaptive_tr.linalg.arrays import Vector
-from adaptive_tr.linalg.caching import cached_property
-from adaptive_tr.problem.evaluation import Point
+from adaptive_tr.problem.candidate import Candidate, Incumbent
 from adaptive_tr.problem.result import (
     BarrierStep,
     Event,
@@ -25,28 +23,6 @@ from adaptive_tr.reporting.log import Log, Row
 from adaptive_tr.settings.options import Options
 
 _START, _FULL_STEP = BarrierStep(0.0, 0.0, 0.0), BarrierStep()
-
-
-@dataclass
-class Candidate:
-    """A point, with a way to the multipliers of the presolve's rows if the method has any."""
-
-    point: Point
-    infeasibility: float = 0.0
-    find_multipliers: Callable[[], Vector] | None = None
-    is_minimiser: bool = False  # whether the method has shown that, in a way that no units change
-    is_on_active_set: bool = False  # whether all that has a multiplier lies exactly on its bound
-
-    @cached_property
-    def multipliers(self) -> Vector:
-        assert self.find_multipliers
-        return self.find_multipliers()
-
-    def multipliers_or_zeros(self, rows: int) -> Vector:
-        return self.multipliers if self.find_multipliers else np.zeros(rows)
-
-
-Ending = tuple[Outcome, Candidate]
 
 
 class Monitor:
@@ -70,24 +46,12 @@ class Monitor:
         self.barrier_history: list[BarrierStep] = []
         self.notes = list(notes)
         self.events: list[Event] = []
-        self.best: Candidate | None = None
-        self.last: Candidate | None = None
+        self.incumbent = Incumbent(options.constr_viol_tol)
         self.history = empty_history()
-
-    @property
-    def so_far(self) -> Candidate | None:
-        """What the user gets at a limit or an interrupt."""
-        return self.best if self.options.keep_best else self.last
 
     @property
     def steps(self) -> int:
         return len(self.history["obj"]) - 1
-
-    def rank(self, candidate: Candidate) -> tuple[float, float]:
-        """The less violating point is the better, and of two that hardly violate, the lower."""
-        if not candidate.point.has_values:
-            return math.inf, math.inf
-        return max(candidate.infeasibility, self.options.constr_viol_tol), candidate.point.objective
 
     def introduce(self, variables: int, rows: int) -> None:
         """The head of the log."""
@@ -115,11 +79,6 @@ class Monitor:
                 f"Out of steps after {self.steps}. Raise max_iter, or solve again from here.",
             )
 
-    def reach(self, candidate: Candidate) -> None:
-        self.last = candidate
-        if self.best is None or self.rank(candidate) <= self.rank(self.best):
-            self.best = candidate
-
     def record(
         self,
         candidate: Candidate,
@@ -132,7 +91,7 @@ class Monitor:
     ) -> None:
         """The start, or the point that an accepted step has reached."""
         point = candidate.point
-        self.reach(candidate)
+        self.incumbent.reach(candidate)
         objective, evaluations = self.sense * point.objective, point.evaluator.counts.objective
         row = (objective, candidate.infeasibility, optimality, radius, step_norm, evaluations)
         self._append(row, ratio, phase, barrier if self.steps >= 0 or barrier.mu else _START)

@@ -8,7 +8,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from adaptive_tr.barrier import BarrierRule
+from adaptive_tr.globalization import Globalization
+from adaptive_tr.kkt_solver import KktSolver
 from adaptive_tr.methods import METHODS, Method
+from adaptive_tr.parameters import Parameters
 from adaptive_tr.problem.result import Iterate
 from adaptive_tr.settings import ipopt_options, parts
 from adaptive_tr.settings.ipopt_options import EQUIVALENT, IpoptOptions
@@ -43,14 +47,21 @@ def _part(kind: str) -> Callable[[Any], Any]:
     def parse(value: Any) -> Any:
         if not isinstance(value, str):
             return parts.own_part(kind, value)
-        named = {name: getattr(method, kind) for name, method in METHODS.items()} | dict(
-            parts.NAMED[kind]
-        )
+        methods = METHODS if kind in parts.OF_METHOD else {}
+        named = {name: getattr(each, kind) for name, each in methods.items()} | {
+            **parts.NAMED[kind]
+        }
         if (name := value.strip().lower()) in named:
             return named[name]
         return named[word(value, parts.NAMED[kind])]
 
     return parse
+
+
+def _default_part(kind: str) -> Any:
+    """The first of its names."""
+    default = next(iter(parts.NAMED[kind].values()))
+    return dataclasses.field(default_factory=lambda: default, metadata={"parse": _part(kind)})
 
 
 @dataclass(frozen=True)
@@ -62,6 +73,10 @@ class Options:
     subproblem: Any = option(None, _part("subproblem"))
     acceptance: Any = option(None, _part("acceptance"))
     radius: Any = option(None, _part("radius"))
+    barrier: BarrierRule = _default_part("barrier")
+    globalization: Globalization = _default_part("globalization")
+    kkt_solver: KktSolver = _default_part("kkt_solver")
+    parameters: Parameters = _default_part("parameters")
     tol: float = option(1e-8, positive)
     constr_viol_tol: float = option(1e-6, positive)
     max_iter: int | None = option(None, count)
@@ -130,10 +145,14 @@ def parse_options(
     if (memory := ipopt.limited_memory_max_history) and getattr(given.get("hessian"), "memory", 0):
         tuning.setdefault("hessian.memory", memory)
     method = given.pop("method", Options.method)
-    replaced = {kind: given[kind] for kind in parts.NAMED if kind in given}
+    replaced = {kind: given[kind] for kind in parts.OF_METHOD if kind in given}
     for name, value in tuning.items():
         kind = name.partition(".")[0]
-        replaced[kind] = _tune(replaced.get(kind) or getattr(method, kind), name, value)
+        if kind in parts.OF_METHOD:
+            replaced[kind] = _tune(replaced.get(kind) or getattr(method, kind), name, value)
+        else:
+            given[kind] = _tune(given.get(kind) or getattr(Options(), kind), name, value)
+    given |= {kind: replaced[kind] for kind in parts.NOT_OF_BARRIER if kind in replaced}
     method = dataclasses.replace(method, **replaced) if replaced else method
     parts.check_pairing(method)
     if given.get("stopping") == "paper" and not method.source:

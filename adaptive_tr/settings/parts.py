@@ -7,11 +7,12 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from adaptive_tr import acceptance, hessian, radius, subproblem
+from adaptive_tr import acceptance, barrier, globalization, hessian, kkt_solver, radius, subproblem
 from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY, DampedBFGS
 from adaptive_tr.linalg.matrices import DENSE_LIMIT, SMALL
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.model import Model, Trial
+from adaptive_tr.parameters import Parameters
 
 NAMED: Mapping[str, Mapping[str, Any]] = {
     "hessian": {
@@ -56,6 +57,18 @@ NAMED: Mapping[str, Mapping[str, Any]] = {
         "shi_guo": radius.ShiGuoRadius(),
         "zhang": radius.ZhangRadius(),
     },
+    "barrier": {"adaptive": barrier.Adaptive(), "monotone": barrier.Monotone()},
+    "globalization": {
+        "trust_region": globalization.TrustRegion(),
+        "line_search": globalization.LineSearch(),
+    },
+    "kkt_solver": {
+        "auto": kkt_solver.AUTOMATIC,
+        "lapack": kkt_solver.Lapack(),
+        "qdldl": kkt_solver.Qdldl(),
+        "feral": kkt_solver.Feral(),
+    },
+    "parameters": {"default": Parameters()},
 }
 
 BASES: Mapping[str, type] = {
@@ -63,7 +76,13 @@ BASES: Mapping[str, type] = {
     "subproblem": subproblem.Subproblem,
     "acceptance": acceptance.Acceptance,
     "radius": radius.RadiusRule,
+    "barrier": barrier.BarrierRule,
+    "globalization": globalization.Globalization,
+    "kkt_solver": kkt_solver.KktSolver,
+    "parameters": Parameters,
 }
+NOT_OF_BARRIER = ("subproblem", "acceptance")
+OF_METHOD = ("hessian", "subproblem", "acceptance", "radius")  # the others are the barrier method's
 
 
 class _RadiusFunction(radius.RadiusRule):
@@ -123,11 +142,11 @@ def with_damping(method: Method) -> Method:
     return dataclasses.replace(method, hessian=DampedBFGS(plain.memory, plain.initial))
 
 
-def check_for_barrier(method: Method) -> None:
-    if method is METHODS["auto"]:
-        return
-    for kind in ("subproblem", "acceptance"):
-        if getattr(method, kind) != getattr(METHODS["auto"], kind):
+def check_for_barrier(method: Method, options: Any) -> None:
+    """`auto` from the pickle of an earlier release has the same parts, with other constants."""
+    for kind in NOT_OF_BARRIER:
+        part, usual = getattr(method, kind), getattr(METHODS["auto"], kind)
+        if type(part) is not type(usual) or (getattr(options, kind) and part != usual):
             raise ValueError(
                 f"Option {kind} cannot be replaced on a model with general constraints, whose "
                 "steps come from the KKT system and are judged by a filter. Leave it out, or "

@@ -52,7 +52,7 @@ def fitted_method(presolve: Presolve, options: Options, note: Callable[[str], No
             f"papers define no test; the model has {which}."
         )
     if presolve.rows.size and not method.source:
-        parts.check_for_barrier(method)
+        parts.check_for_barrier(method, options)
     needs_hessian, size = method.hessian.needs_second_derivatives, problem.start.size
     if needs_hessian and not presolve.evaluator.call(problem.functions.has_hessian):
         method = parts.without_second_derivatives(method, size, note)

@@ -10,10 +10,11 @@ from adaptive_tr.linalg.arrays import Vector, inf_norm
 from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.model import Model, Trial
 from adaptive_tr.presolve.bounds import Presolve
+from adaptive_tr.problem.candidate import Candidate, Ending
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Outcome, Status
 from adaptive_tr.problem.start import defined_start
-from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
+from adaptive_tr.reporting.monitor import Monitor
 from adaptive_tr.unconstrained.creep import Creep, Creeping
 from adaptive_tr.unconstrained.loop import TrustRegion
 from adaptive_tr.unconstrained.steps import Steps
@@ -58,8 +59,8 @@ def minimise(
         try:
             return loop.run(report, monitor.before_step)
         finally:
-            if not (monitor.last and monitor.last.point is loop.point):
-                monitor.reach(Candidate(loop.point))
+            if not (monitor.incumbent.last and monitor.incumbent.last.point is loop.point):
+                monitor.incumbent.reach(Candidate(loop.point))
 
     try:
         outcome = run(loop)
@@ -69,13 +70,13 @@ def minimise(
             return outcome, answer
         creep, loop = None, TrustRegion(method, answer.point, box, stopping)
         outcome = run(loop)
-    if outcome.status is Status.OPTIMAL or monitor.best is None:
+    if outcome.status is Status.OPTIMAL or monitor.incumbent.best is None:
         has_hessian = method.hessian.needs_second_derivatives
         is_minimiser = not method.source and _is_strict_minimiser(
             loop.steps, gradients, has_hessian
         )
         return outcome, Candidate(loop.point, is_minimiser=is_minimiser)
-    return outcome, monitor.best
+    return outcome, monitor.incumbent.best
 
 
 def _is_strict_minimiser(steps: Steps, gradients: list[Vector], has_hessian: bool) -> bool:

@@ -5,13 +5,17 @@ import numpy as np
 import pytest
 
 from adaptive_tr.certificate.conditions import Certificate
-from adaptive_tr.constrained.interior_point.barrier import Barrier, BarrierProblem
-from adaptive_tr.constrained.interior_point.iterate import BarrierIterate
-from adaptive_tr.constrained.interior_point.loop import BarrierMethod
+from adaptive_tr.constrained.interior_point.attempt import Attempt
+from adaptive_tr.constrained.interior_point.method import InteriorPoint
+from adaptive_tr.kkt.inertia_correction import InertiaCorrection
 from adaptive_tr.nlp.lagrangian_hessian import LagrangianHessian
 from adaptive_tr.nlp.scaled import ScaledNlp, ScaledPoint
+from adaptive_tr.parameters import Parameters
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.presolve.reduction import Reduction
+from adaptive_tr.primal_dual.directions import NewtonSystem
+from adaptive_tr.primal_dual.iterate import BarrierIterate
+from adaptive_tr.primal_dual.problem import Barrier, BarrierProblem
 from adaptive_tr.problem.evaluation import Evaluator
 from adaptive_tr.radius import AdaptiveRadius
 from adaptive_tr.reporting.monitor import Monitor
@@ -30,14 +34,15 @@ def start_of(nlp, **arguments):
     return ScaledPoint(ScaledNlp(Reduction(presolve, point.x)), point)
 
 
-def barrier_method(nlp, **arguments):
+def attempt_at(nlp, **arguments):
     """At its first iterate. The start must lie inside its bounds."""
     start, options = start_of(nlp, **arguments), parse_options({})
     certificate = Certificate(start.nlp.presolve, options)
     monitor, hessian = Monitor(options, 1.0, [], {}), LagrangianHessian(start.nlp)
-    method = BarrierMethod(start, hessian, certificate, AdaptiveRadius(), monitor, False)
-    method.initialise(is_quadratic=False)
-    return method
+    method = InteriorPoint(options.barrier, options.globalization, AdaptiveRadius(), Parameters())
+    attempt = Attempt(method, start, hessian, certificate, monitor)
+    attempt.begin()
+    return attempt
 
 
 class RandomIterate:
@@ -73,9 +78,13 @@ class RandomIterate:
         self.d = np.r_[(self.w - self.lower)[has_lower], (self.upper - self.w)[has_upper]]
         self.z = 0.1 + random.random(self.d.size)
         self.is_one_sided = abs(self.E) @ (has_lower != has_upper)
-        problem = BarrierProblem(self.nlp, Barrier(self.nlp, np.zeros(m)))
+        problem = BarrierProblem(self.nlp, Barrier(self.nlp, np.zeros(m), Parameters()))
         self.iterate = BarrierIterate(problem, self.w, self.point, self.y, self.z)
         self.hessian = LagrangianHessian(self.nlp).matrix(self.point, self.y)
+
+    def system(self, mu=0.1):
+        """Not yet factored."""
+        return NewtonSystem(self.iterate, lambda _: self.hessian, InertiaCorrection(), mu, 1e-12)
 
     def kkt_matrix(self, delta_w, delta_c):
         """In the entries of w that are not fixed, and y."""

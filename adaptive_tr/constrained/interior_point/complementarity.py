@@ -12,12 +12,12 @@ import copy
 import numpy as np
 
 from adaptive_tr.certificate.residuals import UNDERFLOW
-from adaptive_tr.constrained.interior_point.barrier import Barrier, BarrierProblem
 from adaptive_tr.linalg.arrays import Mask, Vector, any_of, generic_vector, sum_by
 from adaptive_tr.nlp.scaled import ScaledNlp, ScaledPoint, Scales
+from adaptive_tr.parameters import Parameters
+from adaptive_tr.primal_dual.problem import Barrier, BarrierProblem
 from adaptive_tr.problem.box import Box
 
-# Our own.
 _EQUAL = 1e-9  # the relative difference up to which two sides of an identity agree
 _PROBE = 0.1  # of the distance to the nearest bound, for a second point
 
@@ -25,13 +25,22 @@ _PROBE = 0.1  # of the distance to the nearest bound, for a second point
 class RelaxedProblem(BarrierProblem):
     """The barrier problem with each product's bound moved outwards by `t`."""
 
-    def __init__(self, nlp: ScaledNlp, relaxation: Vector, signs: Vector, t: float = 1.0) -> None:
+    def __init__(
+        self,
+        nlp: ScaledNlp,
+        relaxation: Vector,
+        signs: Vector,
+        parameters: Parameters,
+        t: float = 1,
+    ) -> None:
         """`relaxation` is that of the other inequalities, and `signs` come from `product_signs`."""
-        super().__init__(nlp, Barrier(nlp, np.where(signs != 0, t, relaxation)))
+        super().__init__(nlp, Barrier(nlp, np.where(signs != 0, t, relaxation), parameters))
         self.relaxation, self.signs, self.t = relaxation, signs, t
 
-    def for_mu(self, mu: float) -> BarrierProblem:
-        return self if mu == self.t else RelaxedProblem(self.nlp, self.relaxation, self.signs, mu)
+    def for_mu(self, mu: float, is_last: bool = False) -> BarrierProblem:
+        if mu == self.t:
+            return self
+        return RelaxedProblem(self.nlp, self.relaxation, self.signs, self.barrier.parameters, mu)
 
     def carried_over(self, w: Vector, point: ScaledPoint, old: BarrierProblem) -> Vector:
         """A product's slack moves to its row's value, or else nears its bound as t falls."""

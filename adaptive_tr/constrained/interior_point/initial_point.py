@@ -4,21 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.constrained.interior_point.barrier import Barrier, BarrierProblem
-from adaptive_tr.constrained.interior_point.iterate import BarrierIterate
 from adaptive_tr.kkt.multipliers import least_squares_multipliers
 from adaptive_tr.kkt.system import KktSystem
 from adaptive_tr.linalg.arrays import Vector, any_of, are_equal, clip, inf_norm, is_finite
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.nlp.scaled import ScaledPoint
+from adaptive_tr.primal_dual.iterate import BarrierIterate
+from adaptive_tr.primal_dual.problem import Barrier, BarrierProblem
 
-# Wächter and Biegler's (2006, section 3.6): κ₁, μ₀ and λ_max.
-BOUND_PUSH = 0.01  # how far inside its bounds a variable starts
-FIRST_MU = 0.1
-_MOST_MULTIPLIER = 1e3
 _OVERSHOOT = 1.5  # Mehrotra's (1992)
-# The rest are our own.
-_MOST_COMPLEMENTARITY = 100.0  # a distant bound starts with a small z, so that it does not set μ
 _CONVEX = 1e-8  # negative curvature, relative to the Hessian, that is put down to rounding
 _CONVEXITY_DELTA_C = 1e-4  # any δ_c shows convexity along the rows, and a small one is unstable
 _MOST_MARGIN = 0.25  # the most that a variable moves inside, relative to its range
@@ -29,8 +23,9 @@ def at_users_start(
     problem: BarrierProblem, point: ScaledPoint, hessian: SparseMatrix
 ) -> BarrierIterate:
     """With z = 1, and y by least squares."""
-    w = with_interior_slacks(problem.barrier, point, BOUND_PUSH)
-    z = np.minimum(1.0, _MOST_COMPLEMENTARITY / problem.barrier.distances(w))
+    barrier, parameters = problem.barrier, problem.barrier.parameters
+    w = with_interior_slacks(barrier, point, parameters.bound_push)
+    z = np.minimum(1.0, parameters.most_complementarity / barrier.distances(w))
     return _with_y(problem, w, point, z, hessian)
 
 
@@ -39,13 +34,13 @@ def centred(
 ) -> BarrierIterate:
     """Near a point that an earlier phase has reached, with d·z = μ and y by least squares."""
     nlp, barrier = problem.nlp, problem.barrier
-    push = min(BOUND_PUSH, mu)
+    push = min(barrier.parameters.bound_push, mu)
     inside = barrier.box.interior(point.w, push)
     if not are_equal(inside[: nlp.n], point.w[: nlp.n]):
         moved = nlp.at(inside)
         point = moved if moved.is_defined else point
     w = with_interior_slacks(barrier, point, push)
-    z = np.minimum(mu / barrier.distances(w), _MOST_MULTIPLIER)
+    z = np.minimum(mu / barrier.distances(w), barrier.parameters.most_multiplier)
     return _with_y(problem, w, point, z, hessian)
 
 
@@ -60,7 +55,7 @@ def _with_y(
     problem: BarrierProblem, w: Vector, point: ScaledPoint, z: Vector, hessian: SparseMatrix
 ) -> BarrierIterate:
     y = least_squares_multipliers(point, hessian, problem.barrier.signed(z))
-    is_plausible = inf_norm(y) <= _MOST_MULTIPLIER
+    is_plausible = inf_norm(y) <= problem.barrier.parameters.most_multiplier
     return BarrierIterate(problem, w, point, y * is_plausible, z)
 
 
@@ -100,9 +95,10 @@ def mehrotras_start(
 
     d = barrier.inward * (w[barrier.index] - barrier.bounds)
     z = barrier.inward * (gradient / np.maximum(1, bound_counts))[barrier.index]
-    margin = max(-_OVERSHOOT * d.min(), BOUND_PUSH)
+    push = barrier.parameters.bound_push
+    margin = max(-_OVERSHOOT * d.min(), push)
     d = np.minimum(d, _DISTANT * max(margin, 1.0)) + margin
-    z = z + max(-_OVERSHOOT * z.min(), BOUND_PUSH)
+    z = z + max(-_OVERSHOOT * z.min(), push)
     margin += d @ z / (2 * z.sum())
     z = z + d @ z / (2 * d.sum())
 

@@ -1,300 +1,203 @@
-"""The interior-point method's main loop, and its recoveries."""
+"""The one loop of the interior-point method. It solves the model's problem, and restoration's."""
 
 from __future__ import annotations
 
-import math
+import copy
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
-from adaptive_tr.certificate.conditions import Certificate
-from adaptive_tr.certificate.unboundedness import Divergence
-from adaptive_tr.constrained.interior_point import initial_point
-from adaptive_tr.constrained.interior_point.barrier import Barrier, BarrierProblem
-from adaptive_tr.constrained.interior_point.barrier_update import BarrierUpdate
-from adaptive_tr.constrained.interior_point.complementarity import RelaxedProblem
-from adaptive_tr.constrained.interior_point.initial_point import FIRST_MU
-from adaptive_tr.constrained.interior_point.iterate import BarrierIterate
-from adaptive_tr.constrained.interior_point.negative_curvature import follow_negative_curvature
-from adaptive_tr.constrained.interior_point.progress import Progress, Stalls, Trouble
-from adaptive_tr.constrained.interior_point.restoration import restore
-from adaptive_tr.constrained.interior_point.step import InteriorPoint, StepReport
-from adaptive_tr.constrained.interior_point.termination import Termination
-from adaptive_tr.linalg.arrays import Vector, inf_norm
+from adaptive_tr.certificate.residuals import NOISE
+from adaptive_tr.constrained.interior_point.method import InteriorPoint
+from adaptive_tr.constrained.interior_point.negative_curvature import along_negative_curvature
+from adaptive_tr.constrained.interior_point.progress import Progress
+from adaptive_tr.globalization.base import Found
+from adaptive_tr.globalization.reduced_model import ReducedModel
+from adaptive_tr.kkt.inertia_correction import InertiaCorrection
+from adaptive_tr.kkt.multipliers import least_squares_multipliers
+from adaptive_tr.linalg.arrays import Vector, inf_norm, norm
+from adaptive_tr.linalg.matrices import SparseMatrix
+from adaptive_tr.model import Trial
 from adaptive_tr.nlp.lagrangian_hessian import LagrangianHessian
-from adaptive_tr.nlp.preparation import infeasible_ending
-from adaptive_tr.nlp.scaled import ScaledPoint, Scales
-from adaptive_tr.nlp.scaling import own_scales, row_units
+from adaptive_tr.primal_dual.directions import NewtonSystem, NoDirection
+from adaptive_tr.primal_dual.iterate import BarrierIterate
+from adaptive_tr.primal_dual.step import Accepted, Step
 from adaptive_tr.problem.result import BarrierStep
-from adaptive_tr.radius import RadiusRule
-from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
+from adaptive_tr.reporting.monitor import Monitor
 
-# All our own.
-_RELAXATION = 0.1  # of inequalities, times the tolerance; the rest of it is left for the method
-_LEAST_MU = 5e-4  # times the tolerance, until the certificate says what it needs
-_OUT_OF_SCALE = 1e6  # the factor by which a weight must be off for new scales to be chosen
-_RESTORED = 0.1  # the part of the violation that a restoration may leave
-_MU_RAISE = 1e3  # enough to lift the iterate off the boundary,
-_LEAST_RAISED_MU = 1e-6  # from however small a μ,
-_MU_PER_ERROR = 0.01  # and at least this part of the error E₀
-_LEAST_MU_AT_BEST = 0.01  # on a return to the best point, which may lie on the boundary
+T = TypeVar("T")
 
 
-class BarrierMethod:
-    """One attempt, from one start, until a verdict."""
+class BarrierLoop:
+    """One run of a method: its parts, its iterate and μ. A restart makes a new one."""
 
     def __init__(
         self,
-        start: ScaledPoint,
+        method: InteriorPoint,
+        start: BarrierIterate,
         hessian: LagrangianHessian,
-        certificate: Certificate,
-        rule: RadiusRule,
         monitor: Monitor,
-        is_monotone: bool,
-        products: Vector | None = None,
+        mu: float,
+        least_mu: float,
+        is_restart: bool = False,
     ) -> None:
-        """If it `is_monotone`, μ falls only when its barrier problem is solved.
-
-        `products` are the signs of the rows that state complementarity, if there are any.
-        """
-        self.start, self.hessian, self.rule = start, hessian, rule
-        self.certificate, self.monitor = certificate, monitor
-        self.nlp = nlp = start.nlp
-        # With bounds alone, an adaptive μ makes the steps zigzag on sharply curved objectives.
-        self.may_adapt = not is_monotone and nlp.m > 0 and products is None
-        tolerance = min(certificate.tol, certificate.most_violation)
-        sizes = row_units(start)
-        relaxation = _RELAXATION * tolerance * np.minimum(sizes * nlp.row_weights, 1.0)
-        self.problem = (
-            BarrierProblem(nlp, Barrier(nlp, relaxation))
-            if products is None
-            else RelaxedProblem(nlp, relaxation, products)
+        self.method, self.hessian, self.monitor = method, hessian, monitor
+        self.iterate, self.nlp, self.mu, self.least_mu = start, start.nlp, mu, least_mu
+        self.correction, self.progress = InertiaCorrection(), Progress(start)
+        self._hessian_at = _LatestHessian(hessian)
+        self.barrier, self.globalization = (
+            copy.copy(method.barrier),
+            copy.copy(method.globalization),
         )
-        self.first_hessian = hessian.matrix(start, np.zeros(nlp.m))
-        objective_unit = min(1.0, nlp.objective_weight)
-        self.least_mu = _LEAST_MU * certificate.tol * objective_unit
-        self.divergence = Divergence(start.unscaled, nlp.presolve)
-        self.stalls = Stalls()
-        self.restoration_target = math.inf
-        self.may_rescale = False
-        self.better_scales: Scales | None = None  # set if it has ended for want of them
+        self.barrier.start(start, is_restart)
+        self.globalization.start(start, method.radius, self.model())
 
-    def run(self, is_quadratic: bool, mu: float | None = None) -> Ending:
-        """With a `mu`, the start is one that an earlier attempt has reached."""
-        if mu is None:
-            self.initialise(is_quadratic)
+    @property
+    def is_nearly_feasible(self) -> bool:
+        return self.iterate.theta <= self.globalization.filter.theta_min
+
+    def run(self, check: Callable[[], T | None]) -> T | None:
+        """Until `check` gives something; None if no step is acceptable or worth trying."""
+        progress = self.progress
+        while not (result := check()):
+            self.monitor.before_step()
+            if progress.is_stalled:
+                return None
+            is_hard_case = progress.may_be_hard_case and self.is_nearly_feasible
+            if not ((is_hard_case and self.follow_negative_curvature()) or self.step()):
+                return None
+        return result
+
+    def step(self) -> bool:
+        """Choose μ, and take a step if one is acceptable."""
+        barrier, search = self.barrier, self.globalization.search
+        try:
+            system = self.system()
+            has_bounds = self.iterate.z.size > 0
+            self.set_mu(barrier.next_mu(self.iterate, system) if has_bounds else 0.0)
+            self.iterate = self.iterate.for_mu(self.mu, is_last=self.mu <= self.least_mu)
+            if self.iterate is not system.iterate:  # its problem depends on μ
+                system = self.system()
+            if has_bounds:
+                directions = barrier.directions(system, self.mu)
+            else:
+                directions = [system.direction(self.mu, self.mu)]
+            radius = self.globalization.radius
+            found = search(system, directions, self.mu, self.model())
+        except NoDirection:
+            return False
+        if not found and has_bounds and (mu := barrier.fall_back(self.iterate)):
+            self.set_mu(mu)
+            self.globalization.radius = radius
+            found = search(system, [system.direction(self.mu, self.mu)], self.mu, self.model())
+        return not (found and self._runs_off(*found)) and self._take(found, system)
+
+    def _runs_off(self, step: Step, trial: Trial) -> bool:
+        """A huge step that leaves the violation as it is would only bury that in rounding."""
+        if self.is_nearly_feasible or step.linear_gain > self.method.parameters.short_step**2:
+            return False
+        size = max(1.0, norm(self.iterate.w[: self.nlp.n]))
+        return trial.step_norm > self.method.parameters.huge_step * size
+
+    def follow_negative_curvature(self, event: str = "") -> bool:
+        """Take a step along it, if there is any."""
+        system = self.system(may_unblock=False)
+        if found := along_negative_curvature(system, self.mu, self.globalization.radius):
+            self.monitor.before_step()
+            if event:
+                self.monitor.event(event)
+            self.globalization.filter.clear()
+        return self._take(found, system)
+
+    def set_mu(self, mu: float) -> None:
+        if mu < 0:
+            raise ValueError(f"The barrier rule returned {mu}; mu must be a positive number.")
+        if (mu := max(self.least_mu, float(mu))) != self.mu:
+            self.mu = mu
+            self.globalization.filter.clear()
+
+    def system(self, may_unblock: bool = True) -> NewtonSystem:
+        may_unblock &= not (self.is_nearly_feasible or self.method.is_convex)
+        return NewtonSystem(
+            self.iterate, self._hessian_at, self.correction, self.mu, self.least_mu, may_unblock
+        )
+
+    def model(self) -> ReducedModel:
+        return ReducedModel(self.iterate, self._hessian_at, self.mu)
+
+    def _take(self, found: Found, system: NewtonSystem) -> bool:
+        if not found:
+            return False
+        step, trial = found
+        old, new, direction = self.iterate, step.iterate, step.direction
+        y, z = new.y, old.z + (direction.alpha_dual * direction.relative_dz) * old.z
+        if self.method.is_convex:
+            y = _least_residual_multipliers(step, new.with_multipliers(old.y, z))
         else:
-            self.restart(self.start, mu)
-        ending = None
-        while not ending:
-            ending = self.check_divergence() or self.iterate()
-        return ending
-
-    def iterate(self) -> Ending | None:
-        """End at a solution, or take a step, or recover."""
-        method, progress = self.method, self.progress
-        if solution := self.termination.solution(progress.idle_steps):
-            if not (solution.may_be_saddle and self.leave_saddle()):
-                return solution.ending
-            return None
-
-        if self.termination.lacks_digits and self.is_out_of_scale(has_rows=False):
-            return self.failure()
-
-        self.monitor.before_step()
-        step = None
-        if progress.may_be_hard_case and method.is_nearly_feasible and not progress.is_stalled:
-            step = follow_negative_curvature(method)
-        if not (step or progress.is_stalled):
-            step = method.step()
-        if step:
-            self.record(step)
-            return None
-
-        if solution := self.termination.solution(is_stuck=True):
-            return solution.ending
-        if self.divergence.is_far_out and self.divergence.verdict(self.point.unscaled, True):
-            return self.check_divergence(is_stuck=True)
-        is_feasible = self.certificate.is_feasible(self.point.unscaled) or (
-            method.iterate.problem.t > 0 and method.is_nearly_feasible
-        )
-        if is_feasible and self.is_out_of_scale():
-            return self.failure()
-        ending = self.recover(Trouble.STALLED if is_feasible else Trouble.INFEASIBLE)
-        if ending and not ending[0].is_proven:
-            self.is_out_of_scale()
-        return ending
-
-    def is_out_of_scale(self, has_rows: bool = True) -> bool:
-        """Whether the objective's or a row's size here is far from what the start suggested."""
-        if not self.may_rescale:
-            return False
-        nlp, iterate = self.nlp, self.method.iterate
-        own = own_scales(iterate.point, self.hessian.matrix(iterate.point, iterate.y).diagonal())
-        changes = np.append(
-            own.objective_weight / nlp.objective_weight, own.row_weights / nlp.row_weights
-        )
-        if inf_norm(np.log(changes if has_rows else changes[:1])) > math.log(_OUT_OF_SCALE):
-            self.better_scales = own
-        return self.better_scales is not None
-
-    @property
-    def point(self) -> ScaledPoint:
-        return self.method.iterate.point
-
-    @property
-    def best(self) -> Candidate:
-        assert self.monitor.best
-        return self.monitor.best
-
-    def initialise(self, is_quadratic: bool) -> None:
-        problem, start, monitor = self.problem.for_mu(FIRST_MU), self.start, self.monitor
-        convex = None
-        if is_quadratic and problem.barrier.index.size:
-            convex = initial_point.mehrotras_start(problem, start, self.first_hessian)
-        update = BarrierUpdate(
-            FIRST_MU, self.least_mu, self.may_adapt or bool(convex), bool(convex)
-        )
-        self.begin(
-            convex or initial_point.at_users_start(problem, start, self.first_hessian), update
-        )
-        if convex:  # moving to Mehrotra's start costs as much as any step, so it counts as one
-            if monitor.steps < 0:
-                slope = inf_norm(start.gradient) / self.nlp.objective_weight
-                candidate = self.nlp.candidate(start, np.zeros(self.nlp.m))
-                monitor.record(candidate, slope, self.rule.initial)
-            monitor.before_step()
-        if convex or monitor.steps < 0:
-            self.record(None)
-
-    def begin(self, iterate: BarrierIterate, update: BarrierUpdate) -> None:
-        self.method = InteriorPoint(iterate, self.hessian, update, self.rule)
-        self.termination = Termination(
-            self.method, self.certificate, self.first_hessian, self.monitor
-        )
-        self.progress = Progress(iterate)
-
-    def restart(self, point: ScaledPoint, mu: float) -> None:
-        """Near this point, with new multipliers, a new filter and a monotone μ at first."""
-        update = BarrierUpdate(mu, self.least_mu, self.may_adapt)
-        update.is_adaptive = False
-        self.hessian = self.hessian.for_problem(self.nlp)  # a quasi-Newton one starts afresh
-        problem = self.problem.for_mu(mu)
-        self.begin(initial_point.centred(problem, point, self.first_hessian, mu), update)
-
-    def record(self, step: StepReport | None) -> None:
-        """A step, or the start."""
-        iterate, mu = self.method.iterate, self.method.mu
-        length = 0.0
-        ratio = math.nan
-        barrier = BarrierStep(mu, 0.0, 0.0)
-        if step:
-            self.progress.observe(iterate, step, self.method.is_nearly_feasible)
-            length, ratio = step.trial.step_norm, step.trial.ratio
-            barrier = BarrierStep(mu, step.alpha_primal, step.alpha_dual, step.delta_w)
-        dual_error = inf_norm(iterate.dual_residual) / self.nlp.objective_weight
-        self.monitor.record(
-            iterate.candidate, dual_error, self.method.radius, length, ratio, barrier=barrier
-        )
-
-    def leave_saddle(self) -> bool:
-        step = follow_negative_curvature(self.method)
-        if not step:
-            return False
-        self.monitor.before_step()
-        self.monitor.event("This point is a saddle: following negative curvature.")
-        self.termination = Termination(
-            self.method, self.certificate, self.first_hessian, self.monitor
-        )
-        self.progress.forget_error()
-        self.record(step)
+            z = np.maximum(z, self.mu / old.parameters.kappa_sigma / new.d)
+        self.iterate = self._without_cancelling(new.with_multipliers(y, z), system.kkt.hessian)
+        self.hessian.update(old.point, new.point, self.iterate.y)
+        accepted = Accepted(old, self.iterate, self.mu, step, trial, system.kkt.delta_w)
+        self.globalization.update(trial, self.model())
+        if z.size:
+            self.barrier.update(accepted)
+        self.progress.observe(accepted, self.is_nearly_feasible)
+        self.record(trial, step.alpha, direction.alpha_dual, accepted.delta_w)
         return True
 
-    def check_divergence(self, is_stuck: bool = False) -> Ending | None:
-        """Unbounded, or a recovery if the iterates have run off without being feasible."""
-        point, certificate = self.point.unscaled, self.certificate
-        iterate, divergence = self.method.iterate, self.divergence
-        violation = iterate.candidate.infeasibility
-        is_due = violation <= certificate.most_violation and divergence.is_ray_due(point)
-        if is_due and certificate.is_feasible(point) and (found := divergence.along_ray(point)):
-            outcome, far = found
-            return outcome, Candidate(far, inf_norm(certificate.violations(far)))
-        unbounded = self.divergence.check(point, is_stuck)
-        if not unbounded:
-            return None
-        if self.has_been_feasible and self.divergence.is_nearly_feasible(point):
-            if not self.nlp.presolve.is_linear:  # a curved row may yet stop the iterates
-                self.is_out_of_scale()
-            return unbounded, Candidate(point, violation)
-        return self.recover(Trouble.DIVERGED)
+    def _without_cancelling(self, iterate: BarrierIterate, pattern: SparseMatrix) -> BarrierIterate:
+        """The multipliers of dependent constraints may grow freely, and their rounding then spoils
+        W. Those of least squares take their place if they balance the gradient better."""
+        y, jacobian, most = iterate.y, iterate.point.jacobian, iterate.parameters.out_of_scale
+        if not inf_norm(y) > most or self.method.is_convex or iterate.problem.delta_c:
+            return iterate
+        terms = inf_norm(abs(jacobian).transposed_dot(abs(y)))
+        if not terms > most * inf_norm(jacobian.transposed_dot(y)):
+            return iterate
+        y = least_squares_multipliers(iterate.point, pattern, iterate.barrier.signed(iterate.z))
+        other = iterate.with_multipliers(y, iterate.z)
+        uncertain = inf_norm(iterate.dual_residual) + NOISE * terms
+        return other if inf_norm(other.dual_residual) < uncertain else iterate
 
-    @property
-    def has_been_feasible(self) -> bool:
-        return self.best.infeasibility <= self.certificate.most_violation
-
-    def recover(self, trouble: Trouble) -> Ending | None:
-        """None if the method can go on."""
-        recovery, description = RECOVERIES[trouble]
-        self.monitor.event(f"{trouble.value}: {description}.")
-        self.stalls.observe(self.point)
-        # Until the model is known to be feasible, each restoration lowers the violation tenfold.
-        is_sure_to_gain = trouble is Trouble.INFEASIBLE and not self.has_been_feasible
-        return recovery(self) if is_sure_to_gain or not self.stalls.is_hopeless else self.failure()
-
-    def failure(self) -> Ending:
-        error = self.method.iterate.optimality_error(0.0)
-        rejected = self.method.region.last_rejected
-        return self.divergence.stall(self.point.unscaled, rejected, error), self.best
-
-    def recentre(self) -> Ending | None:
-        """For iterates that are too near the boundary, or multipliers that are stale."""
-        error = self.method.iterate.optimality_error(0.0)
-        mu = max(_MU_RAISE * self.method.mu, _LEAST_RAISED_MU, _MU_PER_ERROR * error)
-        self.restart(self.point, min(mu, FIRST_MU))
-        return None
-
-    def restore_feasibility(self) -> Ending | None:
-        # Each restoration must beat the last, so that there cannot be a cycle.
-        target = _RESTORED * min(self.point.total_violation, self.restoration_target)
-        self.restoration_target = target
-
-        def is_enough(point: ScaledPoint) -> bool:
-            return point.total_violation <= target or self.certificate.is_feasible(point.unscaled)
-
-        is_first = self.may_adapt and not self.has_been_feasible
-        point, is_stationary = restore(self.method, self.monitor, is_enough, is_first)
-        if is_enough(point):
-            self.monitor.event("The violation has fallen enough: back to the objective.")
-            self.restart(point, self.method.mu)
-            return None
-        if not self.certificate.is_feasible(self.best.point):
-            return infeasible_ending(point, point.violations, is_stationary)
-        self.monitor.event("Restoration has failed: back to the best point, which is feasible.")
-        self.restart_at_best()
-        return None
-
-    def return_from_divergence(self) -> Ending | None:
-        """Running off says nothing about a model until it is known to be feasible."""
-        self.divergence.forget()
-        if self.has_been_feasible:
-            self.restart_at_best()
-            return None
-        self.restoration_target = math.inf
-        self.restart(self.start, FIRST_MU)
-        # The best point may be so far out that rounding hides its violation.
-        self.monitor.best = self.method.iterate.candidate
-        return self.restore_feasibility()
-
-    def restart_at_best(self) -> None:
-        best = self.nlp.at(ScaledPoint(self.nlp, self.best.point).w)
-        self.restoration_target = math.inf
-        self.restart(
-            best if best.is_defined else self.start, max(self.method.mu, _LEAST_MU_AT_BEST)
+    def record(
+        self,
+        trial: Trial | None = None,
+        alpha: float = 0,
+        alpha_dual: float = 0,
+        delta_w: float = 0,
+    ) -> None:
+        """A step, or the start."""
+        iterate, weight = self.iterate, self.nlp.objective_weight
+        barrier = BarrierStep(self.mu, alpha, alpha_dual, delta_w, is_restoration=not weight)
+        self.monitor.record(
+            iterate.candidate,
+            inf_norm(iterate.dual_residual) / (weight or 1.0),
+            self.globalization.radius,
+            *((trial.step_norm, trial.ratio) if trial else (0.0, np.nan)),
+            "" if weight else "restoring",
+            barrier,
         )
 
 
-RECOVERIES: dict[Trouble, tuple[Callable[[BarrierMethod], Ending | None], str]] = {
-    Trouble.DIVERGED: (BarrierMethod.return_from_divergence, "going back"),
-    Trouble.INFEASIBLE: (BarrierMethod.restore_feasibility, "restoring feasibility"),
-    Trouble.STALLED: (BarrierMethod.recentre, "recentring with a larger mu"),
-}
+class _LatestHessian:
+    """It is kept for as long as y is the same array, since a radius rule may ask for it first."""
+
+    def __init__(self, hessian: LagrangianHessian) -> None:
+        self.hessian = hessian
+        self.latest: tuple[Vector, SparseMatrix] | None = None
+
+    def __call__(self, iterate: BarrierIterate) -> SparseMatrix:
+        if not (self.latest and self.latest[0] is iterate.y):
+            self.latest = iterate.y, self.hessian.matrix(iterate.point, iterate.y)
+        return self.latest[1]
+
+
+def _least_residual_multipliers(step: Step, with_old_y: BarrierIterate) -> Vector:
+    """y + α·dy, for the α between α_primal and α_dual that leaves the least dual residual."""
+    dy = step.direction.dy
+    change = np.concatenate([with_old_y.point.jacobian.transposed_dot(dy), -dy])
+    change[with_old_y.nlp.is_fixed] = 0.0
+    shortest, longest = sorted((step.alpha, step.direction.alpha_dual))
+    best = -with_old_y.dual_residual.dot(change) / (change.dot(change) or 1.0)
+    return np.asarray(with_old_y.y + min(max(best, shortest), longest) * dy)

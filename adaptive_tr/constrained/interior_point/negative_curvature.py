@@ -4,28 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.constrained.interior_point.composite_step import Move
-from adaptive_tr.constrained.interior_point.directions import NewtonSystem
-from adaptive_tr.constrained.interior_point.step import InteriorPoint, StepReport
-from adaptive_tr.constrained.interior_point.trial_step import Step
+from adaptive_tr.globalization.base import Found
+from adaptive_tr.globalization.composite_step import Move
 from adaptive_tr.kkt.system import KktSystem
 from adaptive_tr.linalg.arrays import EPSILON, generic_vector, inf_norm, norm
 from adaptive_tr.model import Trial
+from adaptive_tr.primal_dual.directions import NewtonSystem, NoDirection
+from adaptive_tr.primal_dual.step import Step
 
-# Our own.
 _CLEAR = 1e-7  # scaled curvature that counts; less may be the regularization's own
 _INVERSE_ITERATIONS = 8
 _LENGTHS = 0.25 ** np.arange(1, 12)  # relative to the size of x
 
 
-def follow_negative_curvature(method: InteriorPoint) -> StepReport | None:
-    """Takes the step, if there is one."""
-    size = max(1.0, inf_norm(method.iterate.w[: method.nlp.n]))
+def along_negative_curvature(system: NewtonSystem, mu: float, radius: float) -> Found:
+    iterate = system.iterate
+    size = max(1.0, inf_norm(iterate.w[: iterate.nlp.n]))
     least_delta_w = _CLEAR / size**2
-    linearised = method.linearise()
-    if not linearised:
+    try:
+        system.direction(mu, mu)
+    except NoDirection:
         return None
-    system, _ = linearised
     kkt = system.kkt
     low, high = least_delta_w, kkt.delta_w
     if high <= low or kkt.factor(low, kkt.delta_c) == 0:
@@ -40,7 +39,7 @@ def follow_negative_curvature(method: InteriorPoint) -> StepReport | None:
     kkt.factor(high, kkt.delta_c)
     vector = dw, dy = _inverse_iteration(kkt)
     curvature = float(dw @ kkt.hessian_times(dw) + kkt.delta_c * (dy @ dy))
-    return _descend(method, system, vector, curvature, size) if curvature < 0 else None
+    return _descend(system, mu, radius, vector, curvature, size) if curvature < 0 else None
 
 
 def _inverse_iteration(kkt: KktSystem) -> Move:
@@ -54,10 +53,10 @@ def _inverse_iteration(kkt: KktSystem) -> Move:
 
 
 def _descend(
-    method: InteriorPoint, system: NewtonSystem, vector: Move, curvature: float, size: float
-) -> StepReport | None:
-    """Take the longest step that lowers the Lagrangian by half of what the curvature predicts."""
-    old, mu = method.iterate, method.mu
+    system: NewtonSystem, mu: float, radius: float, vector: Move, curvature: float, size: float
+) -> Found:
+    """The longest step that lowers the Lagrangian by half of what the curvature predicts."""
+    old = system.iterate
     sign = -1.0 if vector.dw @ system.dual_rhs(mu, mu) < 0 else 1.0
     dy = old.problem.primal_part(vector.dy)
     rounding = 100 * EPSILON * abs(old.phi(mu))
@@ -73,11 +72,7 @@ def _descend(
         actual = old.phi(mu) - new.phi(mu) - old.y @ residual_change
         stays_near_rows = inf_norm(residual_change) <= distance * size / 2
         if actual >= predicted / 2 and stays_near_rows and new.point.is_defined:
-            method.region.clear_filter()
-            method.region.radius = max(method.radius, 4 * distance)
             ends = old.point.unscaled, new.point.unscaled
-            trial = Trial(
-                *ends, method.radius, distance, predicted, actual, actual / predicted, True
-            )
-            return method.accept(step, trial, system.kkt)
+            radius = max(radius, 4 * distance)
+            return step, Trial(*ends, radius, distance, predicted, actual, actual / predicted, True)
     return None

@@ -5,31 +5,22 @@ from __future__ import annotations
 import copy
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from adaptive_tr.constrained.interior_point.barrier import BarrierProblem
-from adaptive_tr.constrained.interior_point.barrier_update import BarrierUpdate
-from adaptive_tr.constrained.interior_point.initial_point import BOUND_PUSH, with_interior_slacks
-from adaptive_tr.constrained.interior_point.iterate import BarrierIterate
-from adaptive_tr.constrained.interior_point.negative_curvature import follow_negative_curvature
-from adaptive_tr.constrained.interior_point.step import InteriorPoint
+from adaptive_tr.constrained.interior_point.initial_point import with_interior_slacks
+from adaptive_tr.constrained.interior_point.loop import BarrierLoop
 from adaptive_tr.linalg.arrays import Vector, inf_norm, norm
 from adaptive_tr.nlp.scaled import ScaledPoint
-from adaptive_tr.problem.result import BarrierStep
-from adaptive_tr.radius import AdaptiveRadius
-from adaptive_tr.reporting.monitor import Monitor
+from adaptive_tr.primal_dual.iterate import BarrierIterate
+from adaptive_tr.primal_dual.problem import BarrierProblem
 
-# Our own.
-_STATIONARY = 1e-7  # the violation's slope, relative to the violation
+_STATIONARY = 1e-7  # the violation's gradient, relative to the violation
 _NEARLY_STATIONARY = 1e-4  # likewise, if no step is acceptable
 _RESCALE = 0.01  # ‖c − s‖∞ over ρ starts at 1; here ρ is chosen anew
-_FIRST_MU, _LEAST_MU = 1e-3, 1e-10  # times ρ
-_MOST_FAILURES = 5  # new starts after which no step was acceptable
-_SHORT, _MOST_SHORT_STEPS = 1e-3, 50  # α, and steps in a row
-_PATIENCE, _PROGRESS = 200, 0.99  # steps within which the violation must fall by this factor
-_FIRST_PATIENCE, _FIRST_PROGRESS = 20, 0.9
+_LEAST_MU = 1e-10  # times ρ
 
 
 class FeasibilityProblem(BarrierProblem):
@@ -47,8 +38,8 @@ class FeasibilityProblem(BarrierProblem):
         self.x_r, self.zeta = x_r, 0.0
         self.weights = 0.0 * x_r  # ζ·D²
 
-    def for_mu(self, mu: float) -> BarrierProblem:
-        zeta = mu**0.5
+    def for_mu(self, mu: float, is_last: bool = False) -> BarrierProblem:
+        zeta = 0.0 if is_last else mu**0.5
         if zeta == self.zeta:
             return self
         problem = copy.copy(self)
@@ -93,65 +84,72 @@ class Restored(NamedTuple):
     is_stationary: bool  # whether the violation seems locally least there
 
 
-def restore(
-    main: InteriorPoint, monitor: Monitor, is_enough: Callable[[ScaledPoint], bool], is_first: bool
-) -> Restored:
-    """Lower the violation from the main method's iterate, until that `is_enough`.
+class Restoration:
+    """Lowers the violation from the main loop's iterate, until that `is_enough`."""
 
-    The attempt that `is_first` gives up soon, since the next is likely to go round this place.
-    """
-    patience, progress = (_FIRST_PATIENCE, _FIRST_PROGRESS) if is_first else (_PATIENCE, _PROGRESS)
-    point = main.iterate.point
-    failures = 0
-    violations: deque[float] = deque(maxlen=patience)
-    while failures < _MOST_FAILURES:
-        method = _started_at(point, main)
-        steps = short_steps = 0
-        problem = method.iterate.problem
-        while inf_norm(point.residual(method.iterate.w)) > _RESCALE * problem.delta_c:
-            slope = _relative_slope(method)
-            monitor.before_step()
-            report = follow_negative_curvature(method) if slope <= _STATIONARY else method.step()
-            if not report and slope <= _NEARLY_STATIONARY:
-                return Restored(point, True)
-            short_steps = short_steps + 1 if report and report.alpha_primal < _SHORT else 0
-            if not report or short_steps > _MOST_SHORT_STEPS:
-                failures += 1
-                break
-            steps += 1
-            iterate, trial = method.iterate, report.trial
-            point = ScaledPoint(main.nlp, trial.point)
-            figures = inf_norm(iterate.dual_residual), method.radius, trial.step_norm, trial.ratio
-            lengths = report.alpha_primal, report.alpha_dual
-            barrier = BarrierStep(method.mu, *lengths, report.delta_w, is_restoration=True)
-            monitor.record(iterate.candidate, *figures, "restoring", barrier)
-            violations.append(point.total_violation)
-            is_slow = len(violations) == patience and violations[-1] > progress * violations[0]
-            if is_enough(point) or is_slow:
-                return Restored(point, False)
-        else:
-            failures += not steps
-    return Restored(point, False)
+    def __init__(
+        self, main: BarrierLoop, is_enough: Callable[[ScaledPoint], bool], is_hasty: bool
+    ) -> None:
+        """One that `is_hasty` gives up soon, since the next attempt may go round this place."""
+        self.main, self.is_enough, self.point = main, is_enough, main.iterate.point
+        self.parameters = parameters = main.method.parameters
+        slowness = 1 if is_hasty else 10
+        self.violations: deque[float] = deque(maxlen=slowness * parameters.restoration_steps)
+        self.least_progress = 1 - parameters.restored / slowness
+
+    def run(self) -> Restored:
+        """A stall, or a violation that has fallen far, starts the loop afresh."""
+        failures = 0
+        while failures <= self.parameters.setbacks:
+            loop, steps = self._loop(), self.main.monitor.steps
+            ending = loop.run(partial(self._check, loop))
+            if isinstance(ending, Restored):
+                return ending
+            if not ending and _relative_gradient(loop) <= _NEARLY_STATIONARY:
+                return Restored(self.point, True)
+            failures += not ending or steps == self.main.monitor.steps
+        return Restored(self.point, False)
+
+    def _check(self, loop: BarrierLoop) -> Restored | bool:
+        """True if ρ is out of date."""
+        while True:
+            iterate, violations = loop.iterate, self.violations
+            if iterate.point.unscaled is not self.point.unscaled:
+                self.point = ScaledPoint(self.main.nlp, iterate.point.unscaled)
+                violations.append(self.point.total_violation)
+                is_slow = len(violations) == violations.maxlen and (
+                    violations[-1] > self.least_progress * violations[0]
+                )
+                if self.is_enough(self.point) or is_slow:
+                    return Restored(self.point, False)
+            if not inf_norm(self.point.residual(iterate.w)) > _RESCALE * iterate.problem.delta_c:
+                return True
+            if _relative_gradient(loop) > _STATIONARY:
+                return False
+            if not loop.follow_negative_curvature():
+                return Restored(self.point, True)
+
+    def _loop(self) -> BarrierLoop:
+        """With ρ = ‖c(x) − s‖∞, so that ‖y‖∞ = 1."""
+        main, point, parameters = self.main, self.point, self.parameters
+        original = main.iterate.problem.for_mu(main.least_mu)
+        barrier = original.barrier
+        push = min(parameters.bound_push, inf_norm(point.violations) / 10)
+        w = with_interior_slacks(barrier, point, push)
+        residual = point.residual(w)
+        rho = inf_norm(residual) or 1.0
+        problem = FeasibilityProblem(original, rho, point.unscaled.x / main.nlp.units)
+        mu = parameters.restart_mu * rho
+        z = np.minimum(mu / barrier.distances(w), 1.0)
+        point = ScaledPoint(problem.nlp, point.unscaled)
+        start = BarrierIterate(problem, w, point, residual / rho, z)
+        method, hessian = main.method.for_restoration(), main.hessian.for_problem(problem.nlp)
+        return BarrierLoop(method, start, hessian, main.monitor, mu, _LEAST_MU * min(1.0, rho))
 
 
-def _relative_slope(method: InteriorPoint) -> float:
+def _relative_gradient(loop: BarrierLoop) -> float:
     """Of the violation; 1 for as long as the barrier distorts it."""
-    iterate = method.iterate
-    if iterate.z.size and method.mu > method.barrier_update.least_mu:
+    iterate = loop.iterate
+    if iterate.z.size and loop.mu > loop.least_mu:
         return 1.0
     return iterate.optimality_error(0.0) / inf_norm(iterate.y)
-
-
-def _started_at(point: ScaledPoint, main: InteriorPoint) -> InteriorPoint:
-    """With ρ = ‖c(x) − s‖∞, so that ‖y‖∞ = 1."""
-    original = main.iterate.problem.for_mu(0.0)
-    barrier = original.barrier
-    w = with_interior_slacks(barrier, point, min(BOUND_PUSH, inf_norm(point.violations) / 10))
-    residual = point.residual(w)
-    rho = inf_norm(residual) or 1.0
-    problem = FeasibilityProblem(original, rho, point.unscaled.x / main.nlp.units)
-    mu = _FIRST_MU * rho
-    z = np.minimum(mu / barrier.distances(w), 1.0)
-    start = BarrierIterate(problem, w, ScaledPoint(problem.nlp, point.unscaled), residual / rho, z)
-    update = BarrierUpdate(mu, _LEAST_MU * min(1.0, rho), may_adapt=False)
-    return InteriorPoint(start, main.hessian.for_problem(problem.nlp), update, AdaptiveRadius())

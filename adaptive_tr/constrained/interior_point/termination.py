@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptive_tr.barrier.rules import lowered
 from adaptive_tr.certificate.conditions import Certificate
+from adaptive_tr.certificate.residuals import PART
 from adaptive_tr.constrained.active_set import ActiveSetIterate, ActiveSetNewton
-from adaptive_tr.constrained.interior_point.iterate import BarrierIterate
-from adaptive_tr.constrained.interior_point.step import InteriorPoint
+from adaptive_tr.constrained.interior_point.loop import BarrierLoop
 from adaptive_tr.kkt.multipliers import TINY_DELTA_C, smallest_multipliers
 from adaptive_tr.linalg.arrays import Vector, any_of, inf_norm
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.nlp.scaled import ScaledPoint
-from adaptive_tr.reporting.monitor import Ending, Monitor
+from adaptive_tr.primal_dual.iterate import BarrierIterate
+from adaptive_tr.problem.candidate import Ending
 
-# All our own. Trying sooner saves steps where it succeeds, and costs factorizations where not.
+# Trying sooner saves steps where it succeeds, and costs factorizations where not.
 _NEAR = 1e-3  # the mean error from which the certificate is worth its cost
 _FIRST_POLISH = 1e-5  # the error E₀ at which Newton's method on the active set is first tried,
 _NEXT_POLISH = 0.01  # and the factor by which it must fall before the next try
@@ -25,9 +27,6 @@ _POLISH_REACH = 0.1  # of the size of x, for its first step
 _POLISH_CHANGES = 3  # of the active set within a step
 _LARGE_MULTIPLIERS = 30.0  # times the objective's slope: then smaller ones are sought,
 _WORTHWHILE = 3.0  # and they must be this much smaller
-_IDLE_STEPS = 5  # without halving the error, after which rounding may be the cause
-_ROUNDING_ALLOWANCE = 100  # times tol
-_MU_PER_COMPLEMENTARITY = 0.05  # the least μ, over the d·z that the certificate allows
 _SURELY_INACTIVE = 1e-8  # z/d
 
 
@@ -41,30 +40,21 @@ class Solution(NamedTuple):
 class Termination:
     """The test for a solution. It remembers when polishing was last tried."""
 
-    def __init__(
-        self,
-        method: InteriorPoint,
-        certificate: Certificate,
-        pattern: SparseMatrix,
-        monitor: Monitor,
-    ) -> None:
+    def __init__(self, loop: BarrierLoop, certificate: Certificate, pattern: SparseMatrix) -> None:
         """`pattern` is any Hessian of this problem."""
-        self.method, self.certificate = method, certificate
-        self.pattern, self.monitor = pattern, monitor
-        self.nlp = method.nlp
+        self.loop, self.certificate, self.pattern, self.nlp = loop, certificate, pattern, loop.nlp
         self.next_polish = _FIRST_POLISH
         self.lacks_digits = False  # whether the last iterate was right only in the model's units
         self.level, self.level_steps = math.nan, 0  # an objective, and the steps that have kept it
 
-    def solution(self, idle_steps: int = 0, is_stuck: bool = False) -> Solution | None:
-        """A method that `is_stuck`, or has long been idle, may put its error down to rounding."""
-        iterate, update = self.method.iterate, self.method.barrier_update
-        self.lacks_digits = False
-        is_slow = is_stuck or (idle_steps > 0 and idle_steps % _IDLE_STEPS == 0)
+    def solution(self, is_stuck: bool = False) -> Solution | None:
+        """A loop that `is_stuck`, or has long been idle, may put its error down to rounding."""
+        loop, iterate = self.loop, self.loop.iterate
+        self.lacks_digits, is_slow = False, is_stuck or loop.progress.is_slow
         if not self.nlp.has_objective:
             ending = self._certified(iterate.point, np.zeros(self.nlp.m), is_slow)
             return ending and Solution(ending, may_be_saddle=False)
-        if ending := self._on_plateau(iterate, idle_steps):
+        if ending := self._on_plateau(iterate):
             return Solution(ending, may_be_saddle=False)
         is_far = iterate.mean_error > _NEAR or iterate.mean_complementarity > _FIRST_POLISH
         if is_far and not is_slow:
@@ -78,21 +68,23 @@ class Termination:
         self.lacks_digits = errors.relative > 1
         if self.lacks_digits:
             allowed = min(allowed, iterate.mean_complementarity)
-        update.least_mu = min(update.least_mu, _MU_PER_COMPLEMENTARITY * allowed)
+        mu_per_product = iterate.parameters.least_mu / PART
+        loop.least_mu = min(loop.least_mu, mu_per_product * allowed)
         if errors.are_met and not is_polish_due and (solution := self._polished(iterate)):
             return solution
 
-        at_rounding = update.least_mu / _MU_PER_COMPLEMENTARITY * _ROUNDING_ALLOWANCE
+        is_centred = PART * mu_per_product * iterate.mean_complementarity <= loop.least_mu
         blames_rounding = not errors.are_met
-        if blames_rounding and not (is_slow and iterate.mean_complementarity <= at_rounding):
+        if blames_rounding and not (is_slow and is_centred):
             return None
         ending = self._snapped(iterate, blames_rounding)
-        if ending and blames_rounding and not is_stuck and update.may_lower:
-            update.lower()  # the barrier's own error is no rounding
+        may_lower = loop.barrier.holds_mu and loop.mu > loop.least_mu and not is_stuck
+        if ending and blames_rounding and may_lower:  # the barrier's own error is no rounding
+            loop.set_mu(lowered(loop.mu, loop.least_mu, iterate.parameters))
             return None
-        return ending and Solution(ending, may_be_saddle=not update.is_convex)
+        return ending and Solution(ending, may_be_saddle=not loop.method.is_convex)
 
-    def _on_plateau(self, iterate: BarrierIterate, idle_steps: int) -> Ending | None:
+    def _on_plateau(self, iterate: BarrierIterate) -> Ending | None:
         """Where the solutions form a curved surface, the barrier may lead the iterates along it for
         long. Their multipliers balance that pull too, so least squares must supply others."""
         point = iterate.point
@@ -100,11 +92,11 @@ class Termination:
             self.level_steps += 1
         else:
             self.level, self.level_steps = point.objective, 0
-        is_due = min(self.level_steps, idle_steps) >= _IDLE_STEPS
+        is_due = min(self.level_steps, self.loop.progress.idle_steps) >= iterate.parameters.patience
         if not (is_due and self.certificate.is_feasible(point.unscaled)):
             return None
         self.level_steps = 0
-        signs, hessian = iterate.active_signs(), self.method.hessian
+        signs, hessian = iterate.active_signs(), self.loop.hessian
         y = smallest_multipliers(point, self.pattern, signs, math.inf, TINY_DELTA_C)
         if y is None or not (ending := self._certified(point, y)):
             return None
@@ -118,9 +110,9 @@ class Termination:
         reach = _POLISH_REACH * max(1.0, inf_norm(iterate.w[: self.nlp.n]))
         y = self._small_multipliers(iterate, iterate.point)
         start = ActiveSetIterate(iterate.w, iterate.point, y, iterate.active_signs())
-        newton = ActiveSetNewton(self.method.hessian, self.certificate)
+        newton = ActiveSetNewton(self.loop.hessian, self.certificate)
         path = newton.converge(start, reach, _POLISH_CHANGES)
-        ending = newton.finish(path, self.monitor, self.method.radius)
+        ending = newton.finish(path, self.loop.monitor, self.loop.globalization.radius)
         return ending and Solution(ending, may_be_saddle=False)
 
     def _small_multipliers(self, iterate: BarrierIterate, point: ScaledPoint) -> Vector:

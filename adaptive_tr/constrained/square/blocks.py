@@ -14,7 +14,8 @@ from adaptive_tr.linalg import lu, structure
 from adaptive_tr.linalg.arrays import Index, any_of, count, indices
 from adaptive_tr.nlp.scaled import ScaledPoint
 from adaptive_tr.presolve.reduction import Reduction
-from adaptive_tr.reporting.monitor import Ending, Monitor
+from adaptive_tr.problem.candidate import Ending
+from adaptive_tr.reporting.monitor import Monitor
 
 
 def is_square(reduction: Reduction) -> bool:

@@ -22,8 +22,9 @@ from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.matrices import LinearMap
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.nlp.scaled import ScaledNlp, ScaledPoint
+from adaptive_tr.problem.candidate import Candidate
 from adaptive_tr.problem.result import BarrierStep
-from adaptive_tr.reporting.monitor import Candidate, Monitor
+from adaptive_tr.reporting.monitor import Monitor
 
 # Of the way to a bound, for each variable by itself. Our own: nearer, a logarithm's slope explodes.
 TAU = 0.9

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from adaptive_tr.certificate.review import Review
+from adaptive_tr.problem.candidate import Candidate
 from adaptive_tr.problem.result import Outcome, Status
-from adaptive_tr.reporting.monitor import Candidate
 from adaptive_tr.settings.options import parse_options
 from tests.adaptive_tr.parts import AS_IN_A_SOLVE, start_of
 

@@ -6,8 +6,11 @@ import pyomo.environ as pyo
 import pytest
 from scipy.optimize import least_squares
 
+from adaptive_tr.certificate.conditions import Certificate
+from adaptive_tr.settings.options import parse_options
+from benchmarks.hard_models import hard_model
+from tests.adaptive_tr.parts import start_of
 from tests.closed_forms import judge, regulator_failures
-from tests.hard_models import hard_model
 from tests.helpers import INF, flat, nlpsol
 
 SEEDS = range(6)
@@ -15,6 +18,10 @@ SEEDS = range(6)
 
 def test_a_success_is_near_the_solution_and_stays_one():
     assert {seed: judge(seed) for seed in range(96)} == dict.fromkeys(range(96), "right")
+
+
+def test_a_start_at_which_the_gradients_norm_overflows_is_solved():
+    assert judge(5207) == "right"
 
 
 @pytest.mark.parametrize("seed", range(4), ids=["SX cold", "Opti cold", "SX warm", "Opti warm"])
@@ -129,3 +136,19 @@ def test_a_simulators_rounding_is_no_zero_slope(seed):
     nearly_best = profit(np.linspace(0, 10, 1001)).max() - 1e-2
     assert not pyo.check_optimal_termination(results) or profit(m.x()) > nearly_best
     assert not solver.stats()["success"] or profit(found) > nearly_best
+
+
+@pytest.mark.exact_start
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_steep_slope_of_a_tiny_variable_does_not_pass_for_rounding(seed):
+    """The point overspends a budget of 10⁻⁶ by 0.1 %, and is stationary."""
+    cost = np.array([10 ** np.random.default_rng(seed).uniform(6, 7), 1.0])
+    x, spent = ca.SX.sym("x", 2), 1.001e-6
+    point = spent / np.sqrt(cost) / np.sqrt(cost).sum()
+    nlp = {"x": x, "f": ca.sum1(1 / x), "g": ca.dot(cost, x)}
+    for budget, is_optimal in ((spent, True), (1e-6, False)):
+        start = start_of(nlp, x0=point, lbx=0, ubg=budget)
+        certificate = Certificate(start.nlp.presolve, parse_options({}))
+        with np.errstate(all="ignore"):
+            granted = certificate.grant(start.unscaled, np.array([point[1] ** -2]))
+        assert bool(granted) == is_optimal

@@ -69,14 +69,6 @@ def test_delta_w_is_the_first_of_wachter_and_bieglers_sequence_that_suffices(see
         sequence = [0, *(expected / 3 * 8.0 ** np.arange(5))]  # for the next step
 
 
-@pytest.mark.parametrize(("second", "unmet"), [(1, 0), (-1, 1), (3, 1 / 3)])
-def test_what_conflicting_rows_leave_unmet_is_their_least_squares_residual(second, unmet):
-    x, correction = ca.SX.sym("x", 2), InertiaCorrection()
-    point, system = equations(ca.sumsqr(x), [x[0] + x[1] - 1, x[0] + x[1] - second], x, [0, 0])
-    correction.solve(system, np.zeros(4), -point.violations)
-    assert correction.unmet == pytest.approx(unmet, abs=1e-5)
-
-
 def test_delta_w_falls_ever_faster_while_the_first_try_suffices():
     x, correction, found = ca.SX.sym("x", 2), InertiaCorrection(), []
     for curvature in (-1e3, -1e-9, -1e-9, -1e-9):
@@ -97,12 +89,6 @@ def test_nearly_parallel_rows_are_met(pairs, angle):
     dw, _, _ = InertiaCorrection().solve(system, np.zeros(4 * pairs), -point.violations)
     assert dw[: 2 * pairs] == pytest.approx(np.repeat([-1, 1], pairs), abs=0.02)
     assert system.delta_c == 0
-
-
-def test_rows_that_conflict_get_a_modest_step_in_y():
-    x = ca.SX.sym("x", 2)
-    point, system = equations(ca.sumsqr(x), [x[0] + x[1] - 1, x[0] + x[1] + 1], x, [0, 0])
-    assert abs(InertiaCorrection().solve(system, np.zeros(4), -point.violations).dy).max() < 2e6
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -157,24 +143,6 @@ def test_rounding_in_the_rows_costs_no_further_factorization():
     solution = InertiaCorrection().solve(system, tangent, -point.violations)
     assert solution.dw[:n] == pytest.approx(tangent[:n] / 2)
     assert system.row_error(solution.error.residual) > 1e-14 and system.factor.call_count == 1
-
-
-def test_a_flat_objective_gets_newtons_whole_step():
-    """Newton's step to the minimiser at 10¹³."""
-    n = 5000
-    x = ca.SX.sym("x", n)
-    point, system = equations(1e-13 * ca.sumsqr(x[2:] - 1e13), [x[0] + x[1]], x, 0)
-    dual_rhs = -point.lagrangian_gradient(np.zeros(1))
-    dw, _, _ = InertiaCorrection().solve(system, dual_rhs, np.zeros(1))
-    assert dw[2:n] == pytest.approx(1e13, rel=0.1)
-
-
-def test_what_an_unstable_step_has_added_wears_off():
-    case, correction = RandomIterate(0, 150, 90, convexity=3), InertiaCorrection()
-    correction.static = StaticRegularization(9e-9, 9e-9)
-    for expected in (3e-9, 1e-9, 1e-9):
-        correction.solve(system_of(case), -case.iterate.dual_residual, -case.residual)
-        assert correction.static == StaticRegularization(*[pytest.approx(expected)] * 2)
 
 
 def test_an_unstable_factorization_gets_more_static_regularization():

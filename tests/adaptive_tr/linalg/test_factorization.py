@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from adaptive_tr.linalg import factorization
+from adaptive_tr.linalg import factorization, ldl
 from adaptive_tr.linalg.matrices import SparseMatrix
 
 
 @pytest.mark.parametrize("blocks_from", [0, np.inf])
 def test_a_quasi_definite_matrix_before_and_after_the_change_of_library(blocks_from, monkeypatch):
-    monkeypatch.setattr(factorization, "_BLOCKS_FROM", blocks_from)
-    monkeypatch.setattr(factorization, "_BLOCKS_FROM_EACH", 0)
+    monkeypatch.setattr(ldl, "_BLOCKS_FROM", blocks_from)
+    monkeypatch.setattr(ldl, "_BLOCKS_FROM_EACH", 0)
     rng, size = np.random.default_rng(0), 300
     rows, cols = rng.integers(200, size=900), rng.integers(200, size, size=900)
     pattern = factorization.SymmetricPattern(size, rows, cols, is_regularised=True)
@@ -20,12 +20,12 @@ def test_a_quasi_definite_matrix_before_and_after_the_change_of_library(blocks_f
         upper = pattern.to_scipy(values).toarray()
         assert pattern.factor(values) == 100
         assert (upper + np.triu(upper, 1).T) @ pattern.solve(values, side) == pytest.approx(side)
-    assert isinstance(pattern._library, factorization._Feral) == (blocks_from == 0)
+    assert isinstance(pattern._library, ldl.Feral) == (blocks_from == 0)
 
 
 def test_a_barriers_huge_entries_do_not_make_the_other_pivots_count_as_zero(monkeypatch):
-    monkeypatch.setattr(factorization, "_BLOCKS_FROM", 0)
-    monkeypatch.setattr(factorization, "_BLOCKS_FROM_EACH", 0)
+    monkeypatch.setattr(ldl, "_BLOCKS_FROM", 0)
+    monkeypatch.setattr(ldl, "_BLOCKS_FROM_EACH", 0)
     size = 80 * 80
     mesh = np.arange(size).reshape(80, 80)
     rows, cols = np.append(mesh[:-1], mesh[:, :-1]), np.append(mesh[1:], mesh[:, 1:])
@@ -36,7 +36,7 @@ def test_a_barriers_huge_entries_do_not_make_the_other_pivots_count_as_zero(monk
     for _ in range(2):
         assert pattern.factor(values) == 0
         assert pattern.solve(values, right_side) == pytest.approx(1)
-    assert isinstance(pattern._library, factorization._Feral)
+    assert isinstance(pattern._library, ldl.Feral)
 
 
 def test_a_dominant_diagonal_proves_convexity():

@@ -170,11 +170,11 @@ def test_a_bad_line_of_an_option_file_is_named(line, tmp_path):
 def test_the_scaling_method_and_the_writers_switch(method, scale_model, units, monkeypatch):
     m = build_pyomo(lambda x, _: (x[0] ** 2 + x[1], [(1, x[0] * x[1], None)]), [1, 1280], 0)
     m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
-    m.scaling_factor[m.x[0]], seen, method_class = 0.25, [], driver.BarrierMethod
+    m.scaling_factor[m.x[0]], seen, method_class = 0.25, [], driver.Attempt
     monkeypatch.setattr(
         driver,
-        "BarrierMethod",
-        lambda *a, **k: seen.append(a[0].nlp.units) or method_class(*a, **k),
+        "Attempt",
+        lambda *a, **k: seen.append(a[1].nlp.units) or method_class(*a, **k),
     )
     options = {"nlp_scaling_method": method, "warm_start": False}
     SolverFactory("adaptive_tr").solve(

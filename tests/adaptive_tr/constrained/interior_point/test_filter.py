@@ -4,12 +4,13 @@ import math
 
 import pytest
 
-from adaptive_tr.constrained.interior_point.filter import Entry, Filter
+from adaptive_tr.globalization.filter import Entry, Filter
+from adaptive_tr.parameters import Parameters
 
 
 def test_its_limits_follow_the_first_violation():
-    assert (Filter(0.5).theta_min, Filter(0.5).theta_max) == (1e-4, 1e4)
-    assert (Filter(300).theta_min, Filter(300).theta_max) == (0.03, 3e6)
+    assert (Filter(0.5, Parameters()).theta_min, Filter(0.5, Parameters()).theta_max) == (1e-4, 1e4)
+    assert (Filter(300, Parameters()).theta_min, Filter(300, Parameters()).theta_max) == (0.03, 3e6)
 
 
 @pytest.mark.parametrize(
@@ -25,11 +26,11 @@ def test_its_limits_follow_the_first_violation():
     ],
 )
 def test_an_infeasible_point_must_gain_a_margin_in_either_measure(theta, phi, is_accepted):
-    assert Filter(1).accepts(Entry(1, 0), Entry(theta, phi), -1, 1) == is_accepted
+    assert Filter(1, Parameters()).accepts(Entry(1, 0), Entry(theta, phi), -1, 1) == is_accepted
 
 
 def test_no_violation_passes_theta_max():
-    assert not Filter(1).accepts(Entry(9e3, 0), Entry(2e4, -100), -1, 1)
+    assert not Filter(1, Parameters()).accepts(Entry(9e3, 0), Entry(2e4, -100), -1, 1)
 
 
 @pytest.mark.parametrize(
@@ -39,11 +40,11 @@ def test_no_violation_passes_theta_max():
 def test_a_nearly_feasible_point_needs_armijos_decrease_if_the_slope_is_steep(
     slope, phi, is_accepted
 ):
-    assert Filter(1).accepts(Entry(1e-6, 0), Entry(0, phi), slope, 0.5) == is_accepted
+    assert Filter(1, Parameters()).accepts(Entry(1e-6, 0), Entry(0, phi), slope, 0.5) == is_accepted
 
 
 def test_it_forbids_the_return_to_an_earlier_point_until_it_is_cleared():
-    filter_, first, second = Filter(1), Entry(1, 0), Entry(0.5, 3)
+    filter_, first, second = Filter(1, Parameters()), Entry(1, 0), Entry(0.5, 3)
     filter_.update(first, second, 3, 1)
     assert not filter_.accepts(second, first, -3, 1)
     assert filter_.accepts(second, Entry(1, -1), -3, 1)
@@ -52,13 +53,6 @@ def test_it_forbids_the_return_to_an_earlier_point_until_it_is_cleared():
 
 
 def test_a_step_for_the_objectives_sake_leaves_no_entry():
-    filter_ = Filter(1)
+    filter_ = Filter(1, Parameters())
     filter_.update(Entry(1e-6, 0), Entry(1e-5, -1), -1, 1)
-    assert filter_.entries == []
-
-
-def test_each_excused_point_must_be_nearer_to_feasibility_than_the_last():
-    filter_ = Filter(1)
-    filter_.update(Entry(1, 0), Entry(0.5, 3), 3, 1)
-    assert [filter_.excuses(distance) for distance in (2.0, 2.0, 3.0, 1.9)] == [1, 0, 0, 1]
     assert filter_.entries == []

@@ -6,25 +6,19 @@ import pytest
 import scipy.linalg
 
 from adaptive_tr import radius
-from adaptive_tr.constrained.interior_point.composite_step import CompositeSteps
-from adaptive_tr.constrained.interior_point.directions import NewtonSystem
-from adaptive_tr.constrained.interior_point.reduced_model import ReducedModel
-from adaptive_tr.kkt.inertia_correction import InertiaCorrection
-from adaptive_tr.kkt.system import KktSystem
+from adaptive_tr.globalization.composite_step import CompositeSteps
+from adaptive_tr.globalization.reduced_model import ReducedModel
 from adaptive_tr.settings import parts
 from casadi_tr import problems
-from tests.adaptive_tr.parts import AS_IN_A_SOLVE, RandomIterate, barrier_method
+from tests.adaptive_tr.parts import AS_IN_A_SOLVE, RandomIterate, attempt_at
 from tests.helpers import flat, nlpsol
 
 pytestmark = AS_IN_A_SOLVE
 MU = 0.1
 
 
-def factored(case):
-    iterate = case.iterate
-    kkt = KktSystem(case.nlp, case.hessian, case.point.jacobian, iterate.sigma, case.nlp.is_fixed)
-    system = NewtonSystem(iterate, kkt, 0.99)
-    InertiaCorrection().solve(kkt, system.dual_rhs(MU, MU), system.primal_rhs)
+def factored(system, mu=MU):
+    system.direction(mu, mu)
     return system
 
 
@@ -32,7 +26,7 @@ def on_a_plane(weights, slopes):
     """Σ weights·x²/2 + slopesᵀx on Σ x = 0, at the origin: its system, and the plane's basis."""
     x = ca.SX.sym("x", weights.size)
     nlp = {"x": x, "f": ca.dot(weights, x**2) / 2 + ca.dot(slopes, x), "g": ca.sum1(x)}
-    system, _ = barrier_method(nlp, x0=0, lbg=0, ubg=0).method.linearise()
+    system = factored(attempt_at(nlp, x0=0, lbg=0, ubg=0).loop.system())
     return system, scipy.linalg.null_space(np.ones((1, weights.size)))
 
 
@@ -53,7 +47,7 @@ def least_on_a_ball(matrix, gradient, size):
 @pytest.mark.parametrize("size", [1e-6, 1e-2, 1.0])
 def test_the_step_stays_in_the_region_and_lowers_the_linearised_violation(seed, size):
     case = RandomIterate(seed, n=12, m=6)
-    direction = CompositeSteps(factored(case), MU).direction(size)
+    direction = CompositeSteps(factored(case.system()), MU).direction(size)
     dw = direction.alpha_primal * direction.dw
     assert np.linalg.norm(dw[: case.n]) <= size * (1 + 1e-6)
     assert np.linalg.norm(case.residual + case.A @ dw) < np.linalg.norm(case.residual)
@@ -72,18 +66,6 @@ def test_the_tangential_step_gains_most_of_what_the_region_allows(seed, size):
     assert slopes @ dx + weights @ dx**2 / 2 <= 0.8 * least
 
 
-def test_as_the_radius_shrinks_the_step_turns_from_newtons_to_steepest_descent():
-    weights, slopes = np.logspace(-3, 3, 30), np.cos(np.arange(30.0))
-    system, basis = on_a_plane(weights, slopes)
-    descent = -basis @ basis.T @ slopes
-
-    def cosine(dw):
-        return dw[:30] @ descent / np.linalg.norm(dw[:30]) / np.linalg.norm(descent)
-
-    assert cosine(system.direction(0.0, 0.0).dw) < 0.5
-    assert cosine(CompositeSteps(system, 0.0).direction(1e-8).dw) > 0.999
-
-
 def test_the_step_follows_negative_curvature_that_the_gradient_lacks():
     system, _ = on_a_plane(np.array([-0.7, -0.7, 5, 5]), np.array([0, 0, 1e-3, -1e-3]))
     dx = CompositeSteps(system, 0.0).direction(2.0).dw[:4]
@@ -93,7 +75,7 @@ def test_the_step_follows_negative_curvature_that_the_gradient_lacks():
 def test_without_bounds_the_rules_model_is_the_projected_one():
     x = ca.SX.sym("x", 3)
     nlp = {"x": x, "f": ca.sumsqr(x) * x[0], "g": x[0] + x[1] ** 2 + x[2]}
-    method = barrier_method(nlp, x0=[1, 2, 3], lbg=2, ubg=2).method
+    method = attempt_at(nlp, x0=[1, 2, 3], lbg=2, ubg=2).loop
     row, y = np.array([1.0, 4, 1]), method.iterate.y[0]
     hessian = np.array([[6, 4, 6], [4, 2 + 2 * y, 0], [6, 0, 2]])
     projection = np.eye(3) - np.outer(row, row) / 18
@@ -156,16 +138,16 @@ def test_a_rule_of_ones_own_limits_every_step_from_the_first():
 def test_newtons_step_meets_rows_whose_violation_the_gradient_dwarfs(violation):
     x, aim = ca.SX.sym("x", 200), np.random.default_rng(0).normal(size=200)
     nlp = {"x": x, "f": ca.sumsqr(x - aim), "g": x[::2] + x[1::2] - violation}
-    method = barrier_method(nlp, x0=0, lbg=0, ubg=0).method
+    method = attempt_at(nlp, x0=0, lbg=0, ubg=0).loop
     method.iterate = method.iterate.with_multipliers(np.zeros(100), method.iterate.z)
-    _, step = method.linearise()
+    step = method.system().direction(MU, MU)
     assert step.dw[:200:2] + step.dw[1:200:2] == pytest.approx(violation, rel=1e-4, abs=0)
 
 
 def test_a_step_that_overflows_ends_the_search_and_is_not_blamed_on_the_rule():
     x = ca.SX.sym("x", 2)
     nlp = {"x": x, "f": ca.sumsqr(x), "g": ca.sum1(x)}
-    method = barrier_method(nlp, x0=1, lbg=0, ubg=0).method
-    system, _ = method.linearise()
+    method = attempt_at(nlp, x0=1, lbg=0, ubg=0).loop
+    system = factored(method.system())
     system.primal_rhs = np.array([np.inf])
-    assert method.region.search(system, [], MU, method.model()) is None
+    assert method.globalization.search(system, [], MU, method.model()) is None

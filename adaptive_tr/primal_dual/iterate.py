@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from adaptive_tr.constrained.interior_point.barrier import BarrierProblem
 from adaptive_tr.linalg.arrays import (
     EPSILON,
     Vector,
@@ -20,8 +19,8 @@ from adaptive_tr.linalg.arrays import (
 )
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.nlp.scaled import PrimalDual, ScaledPoint
+from adaptive_tr.primal_dual.problem import BarrierProblem
 
-_S_MAX = 100.0  # Wächter and Biegler's (2006, equation 5)
 _ROUNDING = 10 * EPSILON
 
 
@@ -40,6 +39,7 @@ class BarrierIterate(PrimalDual):
         """A `twin` has the same w and the same residual, and saves computing what follows."""
         super().__init__(w, point, y, twin.residual if twin else problem.residual(point, w, y))
         self.problem, self.barrier, self.z = problem, problem.barrier, z
+        self.parameters = self.barrier.parameters
         if twin:
             self.d: Vector = twin.d
             self.theta: float = twin.theta
@@ -52,9 +52,9 @@ class BarrierIterate(PrimalDual):
     def with_multipliers(self, y: Vector, z: Vector) -> BarrierIterate:
         return BarrierIterate(self.problem, self.w, self.point, y, z, self)
 
-    def for_mu(self, mu: float) -> BarrierIterate:
+    def for_mu(self, mu: float, is_last: bool) -> BarrierIterate:
         """The same point and multipliers, on the problem for this μ."""
-        problem = self.problem.for_mu(mu)
+        problem = self.problem.for_mu(mu, is_last)
         if problem is self.problem:
             return self
         w = problem.carried_over(self.w, self.point, self.problem)
@@ -80,6 +80,7 @@ class BarrierIterate(PrimalDual):
 
     @cached_property
     def mean_complementarity(self) -> float:
+        """That of d·z."""
         return float(self.d.dot(self.z)) / max(self.z.size, 1)
 
     @cached_property
@@ -114,5 +115,5 @@ class BarrierIterate(PrimalDual):
         dual[:n] -= 10 * _ROUNDING * slopes.transposed_dot(y)
         primal = abs(self.residual) - _ROUNDING * slopes.dot(abs(self.w[:n]))
         mean_multiplier = (one_norm(self.z) + one_norm(y)) / max(self.z.size + y.size, 1)
-        s_d = max(1.0, mean_multiplier / _S_MAX)
+        s_d = max(1.0, mean_multiplier / self.parameters.s_max)
         return -min(min_or_zero(-dual) / s_d, min_or_zero(-primal))

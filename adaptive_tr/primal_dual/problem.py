@@ -9,17 +9,16 @@ import numpy as np
 
 from adaptive_tr.linalg.arrays import Vector, filled, indices, sum_by
 from adaptive_tr.nlp.scaled import ScaledNlp, ScaledPoint
+from adaptive_tr.parameters import Parameters
 from adaptive_tr.problem.box import Box
-
-_KAPPA_D = 1e-5  # Wächter and Biegler's (2006, section 3.7)
 
 
 class Barrier:
     """The finite bounds of w, lower ones first. Each has a distance d and a multiplier z."""
 
-    def __init__(self, nlp: ScaledNlp, relaxation: Vector) -> None:
+    def __init__(self, nlp: ScaledNlp, relaxation: Vector, parameters: Parameters) -> None:
         """Inequalities widen by `relaxation`, which gives them an interior."""
-        n = nlp.n
+        n, self.parameters = nlp.n, parameters
         is_free = ~nlp.is_fixed
         lower = nlp.box.lower.copy()
         upper = nlp.box.upper.copy()
@@ -38,7 +37,7 @@ class Barrier:
         self.inward = filled(self.index.size, 1.0)  # ∂d/∂w
         self.inward[lowers.size :] = -1.0
         self.outward = -self.inward
-        self.kappa_d = _KAPPA_D * (has_lower != has_upper)[self.index]
+        self.kappa_d = parameters.kappa_d * (has_lower != has_upper)[self.index]
         self.signed_kappa_d = self.signed(self.kappa_d)
         self.least_distances = np.maximum(np.spacing(abs(self.bounds)), 1e-150)
 
@@ -62,14 +61,13 @@ class BarrierProblem:
     """The objective and the rows that the method works on. Subclasses have others."""
 
     delta_c = 0.0  # the rows are c(x) − s − delta_c·y
-    t = 0.0  # by how much complementarity is relaxed
 
     def __init__(self, nlp: ScaledNlp, barrier: Barrier) -> None:
         self.nlp = nlp
         self.barrier = barrier
 
-    def for_mu(self, mu: float) -> BarrierProblem:
-        """A subclass may depend on μ. The last barrier problem is asked for with μ = 0."""
+    def for_mu(self, mu: float, is_last: bool = False) -> BarrierProblem:
+        """A subclass may depend on μ."""
         return self
 
     def carried_over(self, w: Vector, point: ScaledPoint, old: BarrierProblem) -> Vector:

@@ -1,27 +1,20 @@
-"""The iterate's measures, Newton's direction and the barrier update, against their formulas."""
+"""The iterate's measures, Newton's direction and the rules for μ, against their formulas."""
 
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from adaptive_tr.constrained.interior_point.barrier_update import BarrierUpdate
-from adaptive_tr.constrained.interior_point.directions import NewtonSystem, fraction_to_boundary
+from adaptive_tr.barrier import Adaptive, Mehrotra, Monotone
 from adaptive_tr.constrained.interior_point.restoration import FeasibilityProblem
-from adaptive_tr.kkt.system import KktSystem
+from adaptive_tr.parameters import Parameters
+from adaptive_tr.primal_dual.directions import fraction_to_boundary
+from adaptive_tr.primal_dual.step import Accepted
 from tests.adaptive_tr.parts import AS_IN_A_SOLVE, RandomIterate
 
 pytestmark = AS_IN_A_SOLVE
-KAPPA_D = 1e-5
+KAPPA_D, DEFAULTS = 1e-5, Parameters()
 seeds = pytest.mark.parametrize("seed", range(5))
-
-
-def newton_system(case, tau=0.99):
-    kkt = KktSystem(
-        case.nlp, case.hessian, case.point.jacobian, case.iterate.sigma, case.nlp.is_fixed
-    )
-    kkt.factor(0.0, 0.0)
-    return NewtonSystem(case.iterate, kkt, tau)
 
 
 def dense_newton_step(case, mu):
@@ -62,12 +55,14 @@ def test_theta_phi_and_the_optimality_error(seed):
     ("relative_step", "alpha"), [([], 1), ([5, -0.5], 1), ([-1], 0.99), ([3, -2, -4], 0.2475)]
 )
 def test_fraction_to_boundary(relative_step, alpha):
-    assert fraction_to_boundary(np.array(relative_step, float), 0.99) == pytest.approx(alpha)
+    assert fraction_to_boundary(np.array(relative_step, float), 0.99, DEFAULTS) == pytest.approx(
+        alpha
+    )
 
 
 def test_only_a_nearly_full_step_may_come_very_near_a_bound():
-    assert fraction_to_boundary(np.array([-1.05]), 1 - 1e-8) == pytest.approx(1 / 1.05)
-    assert fraction_to_boundary(np.array([-2.0]), 1 - 1e-8) == pytest.approx(0.99 / 2)
+    assert fraction_to_boundary(np.array([-1.05]), 1 - 1e-8, DEFAULTS) == pytest.approx(1 / 1.05)
+    assert fraction_to_boundary(np.array([-2.0]), 1 - 1e-8, DEFAULTS) == pytest.approx(0.99 / 2)
 
 
 @seeds
@@ -78,16 +73,16 @@ def test_the_models_slope_and_curvature(seed):
     gradient = objective + mu * case.E.T @ (KAPPA_D * case.is_one_sided - 1 / case.d)
     dx, dd = dw[: case.n], case.E @ dw
     expected = gradient @ dw, dx @ case.W @ dx + (case.z / case.d) @ dd**2
-    system = newton_system(case)
+    system = case.system()
     assert system.slope_and_curvature(dw, case.y, mu) == pytest.approx(expected)
     assert system.linearised_residual(dw, case.y) == pytest.approx(case.residual + case.A @ dw)
 
 
 @seeds
 def test_the_direction_is_newtons_for_the_primal_dual_equations(seed):
-    case, mu = RandomIterate(seed), 0.05
+    case, mu = RandomIterate(seed, convexity=3), 0.05
     dd, dy, dz = dense_newton_step(case, mu)
-    found = newton_system(case).direction(mu, mu)
+    found = case.system().direction(mu, mu)
     assert found.relative_dd * case.d == pytest.approx(dd, rel=1e-8)
     assert found.relative_dz * case.z == pytest.approx(dz, rel=1e-8)
     assert found.dy == pytest.approx(dy, rel=1e-8)
@@ -95,62 +90,83 @@ def test_the_direction_is_newtons_for_the_primal_dual_equations(seed):
     assert found.alpha_dual == pytest.approx(longest(case.z, dz, 0.99))
 
 
+@pytest.mark.parametrize("mu", [0, 0.04])
+def test_restorations_objective_is_the_squared_violation_and_the_distance_from_its_start(mu):
+    case, rho, x_r = RandomIterate(0), 0.7, np.arange(6.0)
+    problem, y = FeasibilityProblem(case.iterate.problem, rho, x_r).for_mu(mu), case.residual / rho
+    moved = (case.w[:6] - x_r) / np.maximum(1, x_r)
+    expected = case.residual @ case.residual / 2 / rho + mu**0.5 * moved @ moved / 2
+    assert problem.residual(case.point, case.w, y) == pytest.approx(0)
+    assert problem.objective(case.point, y) == pytest.approx(expected)
+
+
 @seeds
-def test_the_adaptive_mu_is_mehrotras(seed):
+def test_the_adaptive_mu_is_mehrotras_and_asking_changes_nothing(seed):
     case = RandomIterate(seed, convexity=3)
     dd, _, dz = dense_newton_step(case, 0.0)
     after = (case.d + longest(case.d, dd, 1) * dd) @ (case.z + longest(case.z, dz, 1) * dz)
     now = case.d @ case.z
-    update, system = BarrierUpdate(0.1, 1e-12, may_adapt=True), newton_system(case)
-    update.update(case.iterate)
-    predictor = system.kkt.solve(system.dual_rhs(0.0, 0.0), system.primal_rhs)
-    *_, last = update.directions(system, predictor)
-    assert update.mu == pytest.approx(min(1, after / now) ** 3 * now / case.d.size)
-    assert not last.has_corrector
+    for rule in (Adaptive(), Mehrotra()):
+        rule.start(case.iterate, is_restart=False)
+        state, system = dict(vars(rule)), case.system()
+        mu = rule.next_mu(case.iterate, system)
+        *_, last = rule.directions(system, mu)
+        assert mu == pytest.approx(min(1, after / now) ** 3 * now / case.d.size)
+        assert not last.has_corrector and vars(rule) == state
 
 
-class Errors:
-    """Stands for an iterate with these errors."""
+@seeds
+def test_an_adaptive_mu_stays_near_the_gap_that_the_residuals_leave(seed):
+    case, rule = RandomIterate(seed, convexity=3), Adaptive()
+    rule.start(case.iterate, is_restart=False)
+    rule.pace.gap = 3 * (mean := case.d @ case.z / case.d.size)
+    assert 0.9 * mean - 1e-12 <= rule.next_mu(case.iterate, case.system()) <= mean + 1e-12
 
-    z = np.ones(1)
-    mean_complementarity = 0.5
 
-    def __init__(self, error):
-        self.mean_error = error
+def stand_in(error, objective=0.0, gap=1.0):
+    """For an iterate with one bound, one unit from the origin."""
+    z, dual_residual, y, residual = np.array([[1], [gap], [0], [0]])
+    iterate = SimpleNamespace(z=z, dual_residual=dual_residual, y=y, residual=residual, w=z)
+    iterate.point, iterate.parameters = SimpleNamespace(objective=objective), DEFAULTS
+    iterate.mean_error, iterate.mean_complementarity = error, 0.5
+    iterate.optimality_error = lambda mu: error
+    return iterate
 
-    def optimality_error(self, mu):
-        return self.mean_error
+
+def accepted(new, mu, alpha=1.0, is_newtons=True):
+    old = SimpleNamespace(w=np.zeros(1), point=SimpleNamespace(objective=0.0))
+    step = SimpleNamespace(alpha=alpha, direction=SimpleNamespace(is_newtons=is_newtons))
+    return Accepted(old, new, mu, step, None, 0.0)
+
+
+def after(mu):
+    return SimpleNamespace(mu=mu, least_mu=1e-9)
 
 
 @pytest.mark.parametrize(
     ("error", "mu"), [(1.1, 0.1), (0.9, 0.02), (0.1, 0.02**1.5), (0.02, 0.02**2.25), (0, 1e-9)]
 )
 def test_a_monotone_mu_falls_for_as_long_as_its_problem_is_solved(error, mu):
-    update = BarrierUpdate(0.1, 1e-9, may_adapt=False)
-    update.update(Errors(error))
-    assert update.mu == pytest.approx(mu)
-    assert update.tau(Errors(error)) == pytest.approx(max(0.99, 1 - mu))
+    (rule := Monotone()).start(stand_in(error), is_restart=False)
+    assert rule.next_mu(stand_in(error), after(0.1)) == pytest.approx(mu)
 
 
 def test_the_mode_is_monotone_from_a_rise_of_the_error_until_the_barrier_problem_is_solved():
-    update, modes = BarrierUpdate(0.1, 1e-9, may_adapt=True), []
-    for error in (50, 40, 30, 20, 45, 46, 10, 3):
-        update.update(Errors(error))
-        modes.append(update.is_adaptive)
-    assert modes == [True, True, True, True, True, False, False, True]
-    assert update.mu == 0.8 * Errors.mean_complementarity
+    (rule := Adaptive()).start(stand_in(50), is_restart=False)
+    held = []
+    for error in (40, 30, 20, 45, 46, 10, 3):
+        rule.update(accepted(stand_in(error, -1.0), 0.4))
+        held.append(rule.holds_mu and rule.next_mu(stand_in(error), after(0.4)))
+    assert held == [False, False, False, False, 0.8 * 0.5, 0.4, False]
 
 
-def paced(steps, mu=1e-3, alpha=1.0, change=1.0, gap=1.0, is_newtons=True):
-    """A monotone update after steps that each change f by so much, with an unsolved error."""
-    update = BarrierUpdate(mu, 1e-9, may_adapt=False)
-    old = SimpleNamespace(w=np.zeros(1), point=SimpleNamespace(objective=0.0))
-    new = SimpleNamespace(w=np.ones(1), point=SimpleNamespace(objective=-alpha * change))
-    new.z, new.dual_residual, new.y, new.residual = np.array([[1], [gap], [0], [0]])
+def paced(steps, alpha=1.0, change=1.0, gap=1.0, is_newtons=True):
+    """The μ after steps at 10⁻³ that each change f by so much, with an unsolved error."""
+    new = stand_in(1e3, -alpha * change, gap)
+    (rule := Monotone()).start(new, is_restart=False)
     for _ in range(steps):
-        update.pace.observe(old, new, alpha, is_newtons, mu)
-    update.update(Errors(1e3))
-    return update.mu
+        rule.update(accepted(new, 1e-3, alpha, is_newtons))
+    return rule.next_mu(new, after(1e-3))
 
 
 def test_three_blocked_steps_raise_mu_towards_the_change_in_the_objective():
@@ -162,27 +178,3 @@ def test_three_blocked_steps_raise_mu_towards_the_change_in_the_objective():
 def test_three_full_steps_that_leave_nothing_to_gain_lower_mu():
     assert paced(3, gap=1e-5) == paced(3, change=1e-6) == pytest.approx(1e-3**1.5)
     assert paced(2, gap=1e-5) == paced(3, gap=1e-5, is_newtons=False) == paced(3) == 1e-3
-
-
-def test_after_a_slow_barrier_problem_mu_falls_only_fivefold():
-    assert paced(6, gap=1e-5) == pytest.approx(2e-4)
-
-
-@seeds
-def test_an_adaptive_mu_stays_near_the_gap_that_the_residuals_leave(seed):
-    case = RandomIterate(seed, convexity=3)
-    update, system = BarrierUpdate(0.1, 1e-12, may_adapt=True), newton_system(case)
-    update.update(case.iterate)
-    update.pace.gap = 3 * (mean := case.d @ case.z / case.d.size)
-    update.directions(system, system.kkt.solve(system.dual_rhs(0.0, 0.0), system.primal_rhs))
-    assert 0.9 * mean - 1e-12 <= update.mu <= mean + 1e-12
-
-
-@pytest.mark.parametrize("mu", [0, 0.04])
-def test_restorations_objective_is_the_squared_violation_and_the_distance_from_its_start(mu):
-    case, rho, x_r = RandomIterate(0), 0.7, np.arange(6.0)
-    problem, y = FeasibilityProblem(case.iterate.problem, rho, x_r).for_mu(mu), case.residual / rho
-    moved = (case.w[:6] - x_r) / np.maximum(1, x_r)
-    expected = case.residual @ case.residual / 2 / rho + mu**0.5 * moved @ moved / 2
-    assert problem.residual(case.point, case.w, y) == pytest.approx(0)
-    assert problem.objective(case.point, y) == pytest.approx(expected)

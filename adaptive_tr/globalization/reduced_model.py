@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from adaptive_tr.constrained.interior_point.iterate import BarrierIterate
 from adaptive_tr.kkt.multipliers import projection
 from adaptive_tr.kkt.system import KktSystem
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.linalg.matrices import Matrix, SparseMatrix
 from adaptive_tr.model import Model
+from adaptive_tr.primal_dual.iterate import BarrierIterate
 
 
 class ReducedModel(Model):

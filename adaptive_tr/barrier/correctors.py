@@ -6,29 +6,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from adaptive_tr.constrained.interior_point.directions import Direction, NewtonSystem
 from adaptive_tr.linalg.arrays import clip
-
-# After Gondzio (1996).
-_LONG_ENOUGH = 0.9  # a step length that needs no further corrector
-_OUTLIER = 10.0  # the factor by which d·z may differ from μ
-_WORTHWHILE = 1.02  # the least gain in step length for which a corrector is kept
+from adaptive_tr.primal_dual.directions import Direction, NewtonSystem
 
 
-def corrected_directions(
-    system: NewtonSystem, predictor: Direction, mu: float
-) -> Iterator[Direction]:
+def corrected_directions(system: NewtonSystem, mu: float) -> Iterator[Direction]:
     """Those to try, in order; the last has no corrector, so it is sure to descend.
 
     Mehrotra's corrector (1992) aims at μ − dd·dz.
     """
+    predictor, long_step = system.predictor, system.parameters.long_step
     second_order = system.complementarity * predictor.relative_dd * predictor.relative_dz
     best = system.direction(mu - second_order, mu)
     plain = None
-    if best.alpha_product < _LONG_ENOUGH:
+    if best.alpha_product < long_step:
         plain = system.direction(mu, mu)
         # A predictor that is cut short says little of d·z at its end.
-        if best.alpha_product < _LONG_ENOUGH * plain.alpha_product:
+        if best.alpha_product < long_step * plain.alpha_product:
             best = system.direction(mu - predictor.alpha_product * second_order, mu)
         if not best.alpha_product >= plain.alpha_product / 2:
             best = plain
@@ -40,13 +34,14 @@ def corrected_directions(
 
 def _with_centrality_corrector(system: NewtonSystem, direction: Direction, mu: float) -> Direction:
     """Gondzio's: aim for a longer step, and move each d·z that would block it towards μ."""
-    if min(direction.alpha_primal, direction.alpha_dual) > _LONG_ENOUGH:
+    parameters = system.parameters
+    if min(direction.alpha_primal, direction.alpha_dual) > parameters.long_step:
         return direction
     alpha_primal = min(1.0, 1.5 * direction.alpha_primal + 0.1)
     alpha_dual = min(1.0, 1.5 * direction.alpha_dual + 0.1)
     after = system.complementarity_after(direction, alpha_primal, alpha_dual)
-    least, most = mu / _OUTLIER, _OUTLIER * mu
+    least, most = mu / parameters.outlier, parameters.outlier * mu
     correction = np.maximum(clip(after, least, most) - after, -most)
     corrected = system.direction(direction.target + correction, mu)
-    is_longer = corrected.alpha_product >= _WORTHWHILE * direction.alpha_product
+    is_longer = corrected.alpha_product >= parameters.worthwhile * direction.alpha_product
     return corrected if is_longer else direction

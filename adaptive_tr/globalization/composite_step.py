@@ -13,28 +13,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptive_tr.constrained.interior_point.directions import Direction, NewtonSystem
 from adaptive_tr.kkt.system import KktSolution
 from adaptive_tr.linalg.arrays import (
     Vector,
     finite,
     generic_vector,
-    inf_norm,
     norm,
     one_norm,
     sum_by,
 )
+from adaptive_tr.primal_dual.directions import Direction, NewtonSystem
 from adaptive_tr.subproblem.exact import diagonalised
 
-_ZETA = 0.8  # Byrd, Hribar and Nocedal's
-# Our own.
-_TANGENTIAL_VECTORS, _NORMAL_VECTORS, _GENERIC_VECTORS = 4, 2, 3  # each costs a solve
-_NEGLIGIBLE = 1e-12  # a θ whose normal step needs no vectors
+_VECTORS = 4, 2, 3  # from the tangential step, the normal step and a generic one; each is a solve
 _INDEPENDENT = 1e-4  # the least new part of a vector; less would magnify the solves' errors
-_TANGENTIAL = 0.01  # what it may change the rows by, beside a normal step of its length,
-_ROUNDING = 1e-9  # and in any case
-_BEYOND = 100.0  # λ over the subspace's largest curvature, from which the subspace is renewed
-_BLOCKED = 0.5  # α
+_TANGENTIAL = 0.01  # what it may change the constraints by, beside a normal step of its length
 
 
 class Move(NamedTuple):
@@ -54,25 +47,19 @@ class CompositeSteps:
     """The steps from one iterate, for any radius."""
 
     def __init__(self, system: NewtonSystem, mu: float) -> None:
-        self.system, self.mu = system, mu
+        self.system, self.mu, self.parameters = system, mu, system.parameters
         self.kkt, self.n = system.kkt, system.kkt.n
         self.dual_rhs = system.dual_rhs(mu, mu)
         self._build_subspace()
 
     def direction(self, radius: float) -> Direction:
-        """With ‖dx‖ ≤ radius. It may factor the system again, with a larger δ_w."""
-        kkt = self.kkt
-        step, multiplier = self._in_subspace(radius)
-        # So small a radius calls for steepest descent, which a δ_w of the size of λ gives.
-        is_beyond = multiplier > _BEYOND * max(inf_norm(self.matrix.diagonal()), kkt.delta_w)
-        if is_beyond and kkt.factor_if_right(multiplier, kkt.delta_c):
-            self._build_subspace()
-            step, _ = self._in_subspace(radius)
+        """With ‖dx‖ ≤ radius."""
+        kkt, step = self.kkt, self._in_subspace(radius)
         dy = step.dy
         if not kkt.delta_c:  # the multipliers that best balance the model's gradient after the step
             dy = kkt.solve(self.dual_rhs - kkt.hessian_times(step.dw), np.zeros(kkt.m)).dy
         direction = self.system.completed(step.dw, dy, self.mu, self.system.tau)
-        if direction.alpha_primal < _BLOCKED:
+        if direction.alpha_primal < self.parameters.halved_step:
             # The subspace is too coarse for variables that are very near their bounds.
             newton = self.system.direction(self.mu, self.mu)
             alpha = min(newton.alpha_primal, radius / (newton.length or radius))
@@ -91,13 +78,15 @@ class CompositeSteps:
         self.basis = Move(np.zeros((0, n + m)), np.zeros((0, m)))
         normal = _solved(kkt.solve(np.zeros(n + m), self.system.primal_rhs))
         theta = self.system.iterate.theta
-        self.most_change = _TANGENTIAL * theta / (norm(normal.dw[:n]) or 1e-300) + _ROUNDING
+        least = self.parameters.least_violation
+        self.most_change = _TANGENTIAL * theta / (norm(normal.dw[:n]) or 1e-300) + 10 * least
+        of_tangential, of_normal, of_generic = _VECTORS
         tangential = _solved(kkt.solve(self.dual_rhs, np.zeros(m)))
-        self._extend(tangential, _TANGENTIAL_VECTORS)
-        if theta > _NEGLIGIBLE:
-            self._extend(_solved(kkt.tangential_solve(normal.dw[:n])), _NORMAL_VECTORS)
+        self._extend(tangential, of_tangential)
+        if theta > least:
+            self._extend(_solved(kkt.tangential_solve(normal.dw[:n])), of_normal)
         if kkt.delta_w:  # negative curvature, which the gradient may lack
-            self._extend(_solved(kkt.tangential_solve(generic_vector(n))), _GENERIC_VECTORS)
+            self._extend(_solved(kkt.tangential_solve(generic_vector(n))), of_generic)
         self.newton_normal = self._orthogonal(normal)
         self.cauchy_normal = self._orthogonal(_cauchy_step(self.system))
 
@@ -129,16 +118,16 @@ class CompositeSteps:
         """Without its part in the subspace, which the linearised rows do not feel."""
         return vector.plus(self._combination(self.basis.dw[:, : self.n] @ vector.dw[: self.n]), -1)
 
-    def _in_subspace(self, radius: float) -> tuple[Move, float]:
-        """The step, and the multiplier λ of its trust region."""
-        normal = self._normal_step(_ZETA * radius)
+    def _in_subspace(self, radius: float) -> Move:
+        zeta = self.parameters.zeta
+        normal = self._normal_step(zeta * radius)
         if not self.matrix.size:
-            return normal, 0.0
+            return normal
         gradient = self.images @ normal.dw - self.basis.dw @ self.dual_rhs
         gradient += self.kkt.delta_c * self.basis.dy @ normal.dy
-        rest = radius * math.sqrt(1 - min(_ZETA, norm(normal.dw[: self.n]) / radius) ** 2)
-        weights, multiplier = diagonalised(self.matrix, gradient)(rest)
-        return normal.plus(self._combination(weights)), multiplier
+        rest = radius * math.sqrt(1 - min(zeta, norm(normal.dw[: self.n]) / radius) ** 2)
+        weights, _ = diagonalised(self.matrix, gradient)(rest)
+        return normal.plus(self._combination(weights))
 
     def _normal_step(self, radius: float) -> Move:
         """Newton's on the rows if it fits. Else that step cut short, or the dogleg if better."""

@@ -12,9 +12,10 @@ from adaptive_tr.nlp.scaled import ScaledNlp, ScaledPoint, Scales
 from adaptive_tr.nlp.scaling import natural_scales, scaled, users_scales
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.presolve.reduction import Reduction
+from adaptive_tr.problem.candidate import Candidate, Ending
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.start import defined_start
-from adaptive_tr.reporting.monitor import Candidate, Ending, Monitor
+from adaptive_tr.reporting.monitor import Monitor
 
 _PROBE = 1e-4  # a relative change in x
 

@@ -1,1 +1,0 @@
-"""Stand-ins, under the switch, for the parts of Pyomo that need a compiled library."""
