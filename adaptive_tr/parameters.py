@@ -19,6 +19,7 @@ class Parameters:
     kappa_d: float = 1e-5  # WB. It stops the logarithm from pushing a one-sided variable away
     s_max: float = 100.0  # WB. Multipliers beyond this scale the dual error, which grows with them
     kappa_sigma: float = 100.0  # μ over the least d·z. WB's 10¹⁰ lets a bound be forgotten
+    cancelling: float = 1e6  # |J|ᵀ·|y| over Jᵀy, from which y's rounding spoils the Hessian
 
     # The start.
     bound_push: float = 0.01  # WB. Nearer to a bound, the first steps are blocked
@@ -42,6 +43,7 @@ class Parameters:
     # The pace of μ.
     run: int = 3  # steps of one kind that are no chance: settled ones lower μ, blocked raise it
     settled: float = 0.1  # times μ: a gap that the barrier's own error outweighs
+    least_raise: float = 3.0  # of μ; less is not worth a new filter
     most_raise: float = 10.0  # of μ at once, since the change in f is only a rough guide
     raises: int = 20  # finite, so that μ is monotone in the end, as the theorem needs
 
@@ -51,6 +53,7 @@ class Parameters:
     halved_step: float = 0.5  # the bounds, and not the model, have shaped a shorter one
     blocked_step: float = 0.05  # hardly any of it is left, so μ or δ_c must change
     short_step: float = 1e-3  # no progress at all: thousands would be needed
+    no_gain: float = 1e-6  # a part of θ so small that the linearised constraints conflict
     huge_step: float = 100.0  # times x: a few such steps wipe out the digits of a violation
 
     # The filter.
@@ -64,6 +67,7 @@ class Parameters:
     # Second-order corrections.
     corrections: int = 4  # WB. After a rejection, for as long as each lowers θ
     curved: float = 1.5  # θ over its linear prediction, from which one is tried at once
+    corrected_step: float = 0.5  # the least α for that; the bounds have shaped a shorter step
     least_violation: float = 1e-10  # a smaller θ is not worth a solve
 
     # The composite step.
@@ -77,7 +81,9 @@ class Parameters:
     setbacks: int = 3  # recoveries that gain nothing, after which another attempt does better
     least_gain: float = 1e-4  # the relative fall of an error or of f that counts as one
     out_of_scale: float = 1e6  # a weight that is off by this hides an error of 100·tol
+    rescalings: int = 4  # in one attempt, since each may show only a part of the true scales
 
     # Restoration.
+    restoration_stalls: int = 4  # each gets a fresh start, until it gives up
     restored: float = 0.1  # the part of θ that it may leave; less wastes steps on feasibility
     restoration_steps: int = 20  # within which θ must fall by a tenth, if another attempt follows

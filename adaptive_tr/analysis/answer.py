@@ -63,7 +63,7 @@ class Answer:
         errors = np.zeros(amounts.size)
         if presolve.rows.size:
             errors[presolve.rows] = Certificate(presolve, self.options).primal_errors(point)
-        if self.result.success:  # it was judged in the units that the rows had at the start
+        if self.result.success:  # it may have met the looser test of a method that is stuck
             errors[amounts <= self.options.constr_viol_tol] = 0.0
         amounts = np.where(np.isnan(amounts), np.inf, np.where(errors <= 1, 0.0, amounts))
         return np.concatenate([np.zeros(self.n), amounts])

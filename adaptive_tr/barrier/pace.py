@@ -40,7 +40,7 @@ class Pace:
         self._settled_steps = (self._settled_steps + 1) * is_settled
         self.is_settled = self._settled_steps >= parameters.run
         self._blocked_steps = (self._blocked_steps + 1) * (step.alpha < 2 * parameters.blocked_step)
-        is_blocked = self._blocked_steps >= parameters.run and change > parameters.run * mu
+        is_blocked = self._blocked_steps >= parameters.run and change > parameters.least_raise * mu
         self.raised_mu = 0.0
         if is_blocked and self._raises < parameters.raises:
             self._raises += 1

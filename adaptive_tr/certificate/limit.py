@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.certificate.residuals import ROUNDING, Residuals
+from adaptive_tr.certificate.residuals import Residuals
 from adaptive_tr.linalg.arrays import Mask, any_of, are_equal
 
 _PASSES = 5  # each restores the variables one equation further from those that are needed
@@ -34,7 +34,7 @@ def limit_of(here: Residuals, small: float, has_gradient: bool = True) -> Residu
 def _in_violated_constraints(here: Residuals, limit: Residuals, small: float) -> Mask:
     """The variables whose move has a share in a violation, or in an undefined value."""
     point, pattern = here.point, here.point.jacobian.pattern
-    allowed = small * limit.constraint_terms + ROUNDING * limit.constraint_slopes
+    allowed = limit.constraint_tolerances(small)
     is_violated = ~(limit.violations <= allowed) | np.isinf(limit.violations)
     least = np.where(is_violated, small * here.constraint_terms, np.inf)
     moves = point.slope_sizes.values * abs(point.x - limit.point.x)[pattern.cols]

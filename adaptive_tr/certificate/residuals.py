@@ -103,12 +103,16 @@ class Residuals:
         x = abs(self.point.x) * functions.objective_variables()
         return float((self.objective_terms + self.curvature_terms).dot(x))
 
+    def constraint_tolerances(self, digits: float) -> Vector:
+        """Within these of its bound, a constraint is on it to so many digits, rounding apart."""
+        return digits * self.constraint_terms + ROUNDING * self.constraint_slopes
+
     def with_active_multipliers(self, digits: float) -> Residuals:
         """Zero is that of an inequality that is not on its bound, to these digits."""
         if not any_of(self.y * self.presolve.row_box.is_free):
             return self
-        allowed = digits * self.constraint_terms + ROUNDING * self.constraint_slopes
-        is_slack = (self.constraint_gaps > allowed) & (self.y != 0) & self.presolve.row_box.is_free
+        is_apart = self.constraint_gaps > self.constraint_tolerances(digits)
+        is_slack = is_apart & (self.y != 0) & self.presolve.row_box.is_free
         if not any_of(is_slack):
             return self
         return Residuals(self.presolve, self.point, self.y * ~is_slack)

@@ -16,7 +16,7 @@ from adaptive_tr.constrained.warm_start import as_it_stands, solve_from_warm_sta
 from adaptive_tr.linalg.arrays import Vector, any_of, count, inf_norm
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.methods import Method
-from adaptive_tr.nlp.lagrangian_hessian import choose_hessian
+from adaptive_tr.nlp.lagrangian_hessian import LagrangianHessian, choose_hessian
 from adaptive_tr.nlp.scaled import ScaledNlp, ScaledPoint, Scales
 from adaptive_tr.nlp.scaling import complete_scales, own_scales, users_scales
 from adaptive_tr.preparation import Preparation
@@ -111,12 +111,17 @@ class _Phases(Preparation):
         presolve, given, monitor = self.presolve, self.given, self.monitor
         if monitor.steps >= 0 or not (monitor.options.warm_start and presolve.looks_warm(given)):
             return None
-        start = ScaledPoint(ScaledNlp(reduction), given)
-        if is_square(reduction) or not start.is_defined:
+        if is_square(reduction) or not (unmoved := self._unmoved(reduction)):
+            return None
+        return solve_from_warm_start(*unmoved, self.certificate, monitor)
+
+    def _unmoved(self, reduction: Reduction) -> tuple[ScaledPoint, LagrangianHessian] | None:
+        """The user's start, scaled where it stands, with its Hessian; None if it is undefined."""
+        start = ScaledPoint(ScaledNlp(reduction), self.given)
+        if not start.is_defined:
             return None
         start = self.scaled(start, is_quadratic=False, is_warm=True)
-        hessian = choose_hessian(self.method.hessian, start, monitor.note)
-        return solve_from_warm_start(start, hessian, self.certificate, monitor)
+        return start, choose_hessian(self.method.hessian, start, self.monitor.note)
 
     def square_system(self, reduction: Reduction) -> Ending | None:
         # Its steps have no radius, so a rule that binds from the start needs the barrier method.
@@ -165,12 +170,9 @@ class _Phases(Preparation):
         given, monitor = self.given, self.monitor
         if not (given.has_values and self.certificate.is_feasible(given)):
             return None
-        start = ScaledPoint(ScaledNlp(reduction), given)
-        if not start.is_defined:
+        if not (unmoved := self._unmoved(reduction)):
             return None
-        start = self.scaled(start, is_quadratic=False, is_warm=True)
-        hessian = choose_hessian(self.method.hessian, start, monitor.note)
-        if ending := as_it_stands(start, hessian, self.certificate, is_stuck):
+        if ending := as_it_stands(*unmoved, self.certificate, is_stuck):
             monitor.event("The start is a solution.")
             if monitor.steps < 0:
                 monitor.record(ending[1], 0.0, self.method.radius.initial)
@@ -244,7 +246,7 @@ class _Phases(Preparation):
         """With a `mu`, it keeps near the start. Scales that do not suit the end are chosen anew."""
         monitor, unbounded = self.monitor, None
         has_own_scales = monitor.options.scaling in ("user_only", "none")
-        for left in reversed(range(method.parameters.setbacks + 2)):
+        for left in reversed(range(method.parameters.rescalings + 1)):
             hessian = choose_hessian(self.method.hessian, start, monitor.note)
             attempt = Attempt(method, start, hessian, self.certificate, monitor, products)
             attempt.is_hasty, attempt.may_rescale = is_hasty, left > 0 and not has_own_scales

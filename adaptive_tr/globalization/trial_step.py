@@ -110,7 +110,7 @@ class TrialStep:
         alpha, theta = first.alpha, first.iterate.theta
         if_linear = max(parameters.curved * self.linear_theta, parameters.least_violation)
         is_curved = if_linear < theta < math.inf
-        if not (self.filter and alpha > parameters.halved_step and is_curved):
+        if not (self.filter and alpha > parameters.corrected_step and is_curved):
             return None
         step = self._corrected(first)
         is_near = norm(step.direction.dw - first.direction.dw) < norm(first.direction.dw) / 2

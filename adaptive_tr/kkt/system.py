@@ -198,14 +198,6 @@ class KktSystem:
             return None
         return negatives - self.m - self.hessian.border_negatives
 
-    def factor_if_right(self, delta_w: float, delta_c: float) -> bool:
-        """Whether these give the inertia of a minimisation. If not, the last ones are kept."""
-        last = self.delta_w, self.delta_c
-        if self.factor(delta_w, delta_c) == 0:
-            return True
-        self.factor(*last)
-        return False
-
     def hessian_times(self, dw: Vector) -> Vector:
         """(W + Σ)·dw."""
         product = self.sigma * dw

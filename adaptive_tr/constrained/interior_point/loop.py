@@ -95,7 +95,7 @@ class BarrierLoop:
 
     def _runs_off(self, step: Step, trial: Trial) -> bool:
         """A huge step that leaves the violation as it is would only bury that in rounding."""
-        if self.is_nearly_feasible or step.linear_gain > self.method.parameters.short_step**2:
+        if self.is_nearly_feasible or step.linear_gain > self.method.parameters.no_gain:
             return False
         size = max(1.0, norm(self.iterate.w[: self.nlp.n]))
         return trial.step_norm > self.method.parameters.huge_step * size
@@ -149,7 +149,7 @@ class BarrierLoop:
     def _without_cancelling(self, iterate: BarrierIterate, pattern: SparseMatrix) -> BarrierIterate:
         """The multipliers of dependent constraints may grow freely, and their rounding then spoils
         W. Those of least squares take their place if they balance the gradient better."""
-        y, jacobian, most = iterate.y, iterate.point.jacobian, iterate.parameters.out_of_scale
+        y, jacobian, most = iterate.y, iterate.point.jacobian, iterate.parameters.cancelling
         if not inf_norm(y) > most or self.method.is_convex or iterate.problem.delta_c:
             return iterate
         terms = inf_norm(abs(jacobian).transposed_dot(abs(y)))

@@ -100,7 +100,7 @@ class Restoration:
     def run(self) -> Restored:
         """A stall, or a violation that has fallen far, starts the loop afresh."""
         failures = 0
-        while failures <= self.parameters.setbacks:
+        while failures < self.parameters.restoration_stalls:
             loop, steps = self._loop(), self.main.monitor.steps
             ending = loop.run(partial(self._check, loop))
             if isinstance(ending, Restored):

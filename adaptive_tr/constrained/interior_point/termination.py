@@ -73,7 +73,7 @@ class Termination:
         if errors.are_met and not is_polish_due and (solution := self._polished(iterate)):
             return solution
 
-        is_centred = PART * mu_per_product * iterate.mean_complementarity <= loop.least_mu
+        is_centred = iterate.parameters.least_mu * iterate.mean_complementarity <= loop.least_mu
         blames_rounding = not errors.are_met
         if blames_rounding and not (is_slow and is_centred):
             return None
