@@ -63,7 +63,11 @@ class Paper:
 
 @dataclass(frozen=True)
 class Method:
-    """A method without a `source` takes general constraints and tests curvature, as `auto` does."""
+    """One that `is_plain` is its four parts and no more, as a paper's method is by default.
+
+    It claims only a stationary point, and takes general constraints by an augmented Lagrangian.
+    Any other tests curvature, and takes them by the barrier method.
+    """
 
     name: str
     source: Paper | None
@@ -71,6 +75,15 @@ class Method:
     subproblem: Subproblem
     acceptance: Acceptance
     radius: RadiusRule
+    is_plain: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.is_plain is None:
+            vars(self)["is_plain"] = self.source is not None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # pickles up to version 3 have no `is_plain`
 
 
 LU = Paper("Lu, Li, Cao and Yang 2014", PaperTest(1e-5, order=math.inf, max_iter=500))

@@ -207,7 +207,7 @@ class _Solve:
         try:
             if not presolve.rows.size:
                 outcome, answer = minimise(presolve, method, start, monitor, barrier)
-            elif method.source:
+            elif method.is_plain:
                 from adaptive_tr.augmented.outer import solve_augmented
 
                 outcome, answer = solve_augmented(presolve, method, start, monitor)

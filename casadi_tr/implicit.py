@@ -5,8 +5,8 @@ With w = (x, lam_g), the solution satisfies F(w, θ) = 0 for the inputs θ = (p,
     x − its bound    where x is active,    else ∇ₓL
     g − its bound    where g is active,    else lam_g
 
-So K·dw = −∂F/∂θ·dθ, with K = ∂F/∂w. A bound is active where its multiplier is not zero. All of this
-is an MX graph, which CasADi can differentiate again.
+So K·dw = −∂F/∂θ·dθ, with K = ∂F/∂w. All of this is an MX graph, which CasADi can
+differentiate again and generate code for.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from typing import Any
 import casadi as ca
 
 from casadi_tr.arguments import DEFAULTS
-from casadi_tr.nlp import OUTPUTS, Nlp
+from casadi_tr.nlp import Nlp
 
 _DATA = ("p", "lbx", "ubx", "lbg", "ubg")
 _RUIZ_PASSES = 8  # each halves the orders of magnitude between the rows' sizes
@@ -30,19 +30,24 @@ _NO_DERIVATIVE = (
 )
 
 
+def with_active_set(nlp: Nlp) -> dict[str, Any]:
+    """The shapes of nlpsol's outputs, and of the signs that say which bounds of x and g hold."""
+    return nlp.output_shapes | {"active": ca.Sparsity.dense(nlp.x_shape.nnz() + nlp.g_shape.nnz())}
+
+
 class ImplicitDerivatives:
     """Builds the forward and reverse derivatives of one solver."""
 
-    def __init__(self, nlp: Nlp, sense: float) -> None:
-        """`sense` is −1 when maximising, where an upper bound has a negative multiplier."""
+    def __init__(self, nlp: Nlp) -> None:
         self.inputs = {name: ca.MX.sym(name, nlp.input_shapes[name]) for name in DEFAULTS}
-        self.outputs = {name: ca.MX.sym(f"out_{name}", nlp.output_shapes[name]) for name in OUTPUTS}
+        self.outputs = {
+            name: ca.MX.sym(f"out_{name}", shape) for name, shape in with_active_set(nlp).items()
+        }
         self.conditions = _conditions(nlp)
-        found = {name: _flat(self.outputs[name]) for name in ("x", "lam_x", "lam_g")}
+        found = {name: _flat(self.outputs[name]) for name in ("x", "lam_g")}
         self.w = ca.vertcat(found["x"], found["lam_g"])
         self.theta = ca.vcat([_flat(self.inputs[name]) for name in _DATA])
-        signs = sense * ca.sign(ca.vertcat(found["lam_x"], found["lam_g"]))
-        self.arguments = [self.w, self.theta, signs]
+        self.arguments = [self.w, self.theta, self.outputs["active"]]
         self.size = found["x"].numel()
         linearised = self.conditions.factory("linearised", ["w", "theta", "signs"], ["jac:F:w"])
         self.matrix = linearised(*self.arguments)
@@ -61,7 +66,7 @@ class ImplicitDerivatives:
     def reverse(self, directions: int, name: str, *names_and_options: Any) -> Any:
         """As `Function.reverse`."""
         seeds = _seeds(self.outputs, directions)
-        bar_outputs = ca.vcat([_columns(seeds[key], directions) for key in OUTPUTS])
+        bar_outputs = ca.vcat([_columns(seeds[key], directions) for key in seeds])
         adjoints = self._slopes(self.conditions.reverse(directions))
         bar_w, direct, _ = adjoints(ca.MX(self.w.numel(), directions), bar_outputs)
         bar_residual = _solve(self.matrix.T, -bar_w, self.size)
@@ -85,7 +90,7 @@ class ImplicitDerivatives:
 
 
 def _conditions(nlp: Nlp) -> Any:
-    """From w, θ and the multipliers' signs to F, and to all of nlpsol's outputs in one column."""
+    """From w, θ and the active set to F, and to all the outputs in one column."""
     kind = ca.SX if nlp.oracle.is_a("SXFunction") else ca.MX
     x, lam_g = kind.sym("x", nlp.x_shape.nnz()), kind.sym("lam_g", nlp.g_shape.nnz())
     data = {name: kind.sym(name, nlp.input_shapes[name].nnz()) for name in _DATA}
@@ -99,7 +104,7 @@ def _conditions(nlp: Nlp) -> Any:
     is_active = signs != 0
     residual = ca.if_else(is_active, ca.vertcat(x, g) - bound, ca.vertcat(gradient, lam_g))
     lam_x = ca.if_else(is_active[: x.numel()], -gradient, 0)
-    outputs = ca.vertcat(x, f, g, lam_x, lam_g, -ca.gradient(lagrangian, data["p"]))
+    outputs = ca.vertcat(x, f, g, lam_x, lam_g, -ca.gradient(lagrangian, data["p"]), 0 * signs)
     symbols = [ca.vertcat(x, lam_g), ca.vcat(list(data.values())), signs]
     results = [ca.densify(residual), ca.densify(outputs)]
     return ca.Function("conditions", symbols, results, ["w", "theta", "signs"], ["F", "outputs"])

@@ -10,9 +10,9 @@ import numpy as np
 from adaptive_tr.derivatives import GRAPH_LOCK
 from adaptive_tr.linalg.caching import cached_property
 from casadi_tr.arguments import DEFAULTS
-from casadi_tr.implicit import ImplicitDerivatives
+from casadi_tr.implicit import ImplicitDerivatives, with_active_set
 from casadi_tr.nlp import OUTPUTS
-from casadi_tr.runner import MARK, Runner
+from casadi_tr.runner import Runner
 
 # CasADi's graphs do not keep a Python callback alive, so we do, for as long as one may call it.
 _nodes: list[tuple[list[Any], _Node]] = []
@@ -31,15 +31,9 @@ def wrap(runner: Runner) -> Any:
     # `factory` and derivatives copy the call out of the wrapper. They copy this along with it,
     # which is how we know that they still exist.
     anchor = ca.Function("anchor", inputs[:1], inputs[:1], {"never_inline": True})
-    outputs = dict(zip(OUTPUTS, node.call([anchor(inputs[0]), *inputs[1:]]), strict=True))
-    # Derivatives read the active set off the multipliers, so the node marks equations that have
-    # none. Subtracting the mark keeps the multiplier's own derivative.
-    for name in ("lam_x", "lam_g"):
-        outputs[name] = outputs[name] - MARK * (outputs[name] == MARK)
+    outputs = node.call([anchor(inputs[0]), *inputs[1:]])[: len(OUTPUTS)]
     options = {"default_in": list(DEFAULTS.values()), "never_inline": True}
-    wrapper = ca.Function(
-        runner.name, inputs, list(outputs.values()), list(DEFAULTS), list(OUTPUTS), options
-    )
+    wrapper = ca.Function(runner.name, inputs, outputs, list(DEFAULTS), list(OUTPUTS), options)
     _nodes.append(([ca.WeakRef(wrapper), ca.WeakRef(anchor)], node))
     return wrapper
 
@@ -49,7 +43,7 @@ class _Node(ca.Callback):
 
     def __init__(self, runner: Runner) -> None:
         super().__init__()
-        self.runner = runner
+        self.runner, self.shapes = runner, with_active_set(runner.nlp)
         # CasADi quotes this name when it cannot serialise a graph or generate code for it.
         self.construct("adaptive_tr_is_Python_and_has_no_C_code_or_serialisation", {})
 
@@ -57,19 +51,19 @@ class _Node(ca.Callback):
         return len(DEFAULTS)
 
     def get_n_out(self) -> int:
-        return len(OUTPUTS)
+        return len(self.shapes)
 
     def get_name_in(self, index: int) -> str:
         return list(DEFAULTS)[index]
 
     def get_name_out(self, index: int) -> str:
-        return OUTPUTS[index]
+        return list(self.shapes)[index]
 
     def get_sparsity_in(self, index: int) -> Any:
         return self.runner.nlp.input_shapes[self.get_name_in(index)]
 
     def get_sparsity_out(self, index: int) -> Any:
-        return self.runner.nlp.output_shapes[OUTPUTS[index]]
+        return self.shapes[self.get_name_out(index)]
 
     def has_eval_buffer(self) -> bool:
         return True
@@ -81,10 +75,10 @@ class _Node(ca.Callback):
             name: np.frombuffer(buffer).copy() if buffer else np.zeros(shape.nnz())
             for (name, shape), buffer in zip(shapes.items(), arguments, strict=True)
         }
-        outputs, _ = self.runner(inputs, marks=True)
-        for buffer, values in zip(results, outputs.values(), strict=True):
+        outputs, _ = self.runner(inputs, with_active_set=True)
+        for buffer, name in zip(results, self.shapes, strict=True):
             if buffer:
-                np.frombuffer(buffer)[:] = values
+                np.frombuffer(buffer)[:] = outputs.get(name, 0.0)
         return 0
 
     def has_forward(self, directions: int) -> bool:
@@ -105,4 +99,4 @@ class _Node(ca.Callback):
 
     @cached_property
     def _derivatives(self) -> ImplicitDerivatives:
-        return ImplicitDerivatives(self.runner.nlp, self.runner.sense)
+        return ImplicitDerivatives(self.runner.nlp)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, cast
 import casadi as ca
 import numpy as np
 
+from adaptive_tr.analysis.active_set import active_set
 from adaptive_tr.derivatives import ModelFunctions
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.problem.limits import Limits
@@ -18,12 +19,10 @@ from adaptive_tr.problem.restated import Negated
 from adaptive_tr.problem.result import Iterate, Result
 from adaptive_tr.settings.options import Options
 from adaptive_tr.solve import solve
-from adaptive_tr.studies.sensitivity import binding_without_multiplier
 from casadi_tr.nlp import OUTPUTS, Nlp
 from casadi_tr.settings import Settings
 
 Observer = Callable[[int, dict[str, Any]], None]
-MARK = 1e-300
 
 
 class Solved(NamedTuple):
@@ -64,9 +63,12 @@ class Runner:
             functions.prepare(method.hessian.needs_second_derivatives)
 
     def __call__(
-        self, inputs: Mapping[str, Vector], observer: Observer | None = None, marks: bool = False
+        self,
+        inputs: Mapping[str, Vector],
+        observer: Observer | None = None,
+        with_active_set: bool = False,
     ) -> tuple[dict[str, Vector], Solved]:
-        """With `marks`, an equation that binds with no multiplier gets the multiplier `MARK`."""
+        """The active set is a further output, for the derivatives."""
         settings = self.settings
         self.last = None  # a solve that raises must not leave the stats of the one before
         limits = Limits(settings.options.time_limit)
@@ -84,10 +86,8 @@ class Runner:
                     used = problem.functions
                     used = cast(ModelFunctions, used.inner if isinstance(used, Negated) else used)
                     outputs["lam_p"] = -used.parameter_gradient(result.x, outputs["lam_g"])
-                if marks and result.history["obj"]:
-                    rows, variables = binding_without_multiplier(problem, result)
-                    outputs["lam_g"] = np.where(rows, MARK, outputs["lam_g"])
-                    outputs["lam_x"] = np.where(variables, MARK, outputs["lam_x"])
+                if with_active_set and result.history["obj"]:
+                    outputs["active"] = active_set(problem, result)
         if settings.print_time:
             times = {
                 key[7:]: value for key, value in result.stats().items() if key[:7] == "t_wall_"

@@ -1,7 +1,4 @@
-"""The covariance of a fit, and the reduced Hessian, along the active constraints.
-
-Both come from sparse KKT systems, in which A holds the gradients of all that binds.
-"""
+"""The covariance of a fit, and the reduced Hessian, along the active constraints."""
 
 from __future__ import annotations
 
@@ -12,15 +9,16 @@ import numpy as np
 import scipy.sparse
 
 from adaptive_tr.analysis.answer import Answer
-from adaptive_tr.linalg import lu
-from adaptive_tr.linalg.arrays import Index, Vector, indices, inf_norm, is_finite, norm
-from adaptive_tr.linalg.dependence import Dependence, dependent_rows, equilibrated
-from adaptive_tr.linalg.matrices import as_sparse
-from adaptive_tr.linalg.sparse import Pattern, Sparse
+from adaptive_tr.analysis.linearization import Linearization
+from adaptive_tr.linalg.arrays import Index, Mask, Vector, indices, is_finite, norm, sum_by
+from adaptive_tr.linalg.dependence import Dependence, dependent_rows
+from adaptive_tr.linalg.equilibration import equilibrated
+from adaptive_tr.linalg.factorization import SymmetricPattern
+from adaptive_tr.linalg.matrices import BorderedMatrix, Matrix
+from adaptive_tr.linalg.sparse import Sparse
+from adaptive_tr.nlp.scaled import Scales
 from adaptive_tr.problem.statement import listing
 
-_REFINEMENTS = 6
-_ACCURATE = 1e-5  # the last refinement, relative to the solution
 _ILL_CONDITIONED = 1e8  # a variance's relative change, over that of the derivatives behind it
 _REMEDY = "Fix a parameter, or add data that tells them apart."
 
@@ -35,50 +33,70 @@ class Residuals(NamedTuple):
 def covariance(answer: Answer, places: Sequence[int], find: Callable[[], Residuals]) -> Vector:
     """s²·(JᵀJ)⁻¹ along the active constraints, with s² = Σ r² / (residuals − degrees of freedom).
 
-    Column k is d in  JᵀJ·d + Aᵀ·λ = e_k,  A·d = 0.  That is solved with r = J·d as further
-    unknowns, so that JᵀJ is never formed.
+    With the active gradients A, column k is d in  JᵀJ·d + Aᵀ·λ = e_k,  A·d = 0.
     """
     asked = _checked(answer, places, "covariance")
     residuals, jacobian = find()
     if not is_finite(jacobian.data):
         raise ValueError("There is no covariance: a residual has no finite derivative here.")
-    rows = answer.gradients[answer.binding]
-    rows = rows[_independent(_completed(dependent_rows(rows)), rows.shape[0])]
+    binding = answer.binding
+    binding = np.delete(binding, _completed(dependent_rows(answer.gradients[binding])).redundant)
+    rows = answer.gradients[binding]
 
     # A dependence among the columns is a direction in which the fit does not change.
     flat = _completed(dependent_rows(scipy.sparse.vstack([jacobian, rows]).T))
     for group in flat.groups:
         if np.isin(group, asked).any():
             raise ValueError(_unidentifiable(answer, group, asked))
-    kept = _independent(flat, answer.n)
-    freedom = kept.size - rows.shape[0]
+    freedom = answer.n - len(flat.groups) - binding.size
     if residuals.size <= freedom:
         raise ValueError(
             f"There is no covariance: {residuals.size} residuals cannot estimate the noise of a "
             f"fit with {freedom} degrees of freedom. Add data, or fix a parameter."
         )
 
-    jacobian, rows = jacobian.tocsc()[:, kept], rows.tocsc()[:, kept]
-    identity = scipy.sparse.identity(residuals.size)
-    system = _System([[None, jacobian.T, rows.T], [jacobian, -identity, None], [rows, None, None]])
-    where = kept.searchsorted(asked)
-    inverse = np.zeros((asked.size, asked.size))
-    for k, place in enumerate(where):
-        solution = system.unit_response(place)
-        if solution is None or system.is_ill_conditioned(solution, place):
+    is_held = np.zeros(answer.values.size, bool)
+    is_held[flat.redundant] = is_held[binding] = True
+    system = _of_fit(answer, jacobian, is_held)
+    inverse, sizes = np.zeros((asked.size, asked.size)), abs(jacobian)
+    for k, place in enumerate(asked):
+        response = system.response(-1.0 * (np.arange(answer.n) == place), 0 * answer.values)
+        d = response.dx
+        # A change δJ changes this variance by −2·(J·d)ᵀ·δJ·d. A variable that the constraints
+        # determine has none, and its residuals do not respond.
+        is_determined = abs(d[place]) <= 1e-12 * system.nlp.units[place] ** 2
+        by_rounding = norm((jacobian @ d) * (sizes @ abs(d)))
+        is_accurate = response.is_consistent and by_rounding <= _ILL_CONDITIONED * d[place]
+        if not (is_accurate or is_determined):
             raise ValueError(
-                f"The data cannot identify {answer.name(asked[k])}: within rounding, other "
+                f"The data cannot identify {answer.name(place)}: within rounding, other "
                 f"variables can make up for any change in it. {_REMEDY}"
             )
-        inverse[k] = solution[where]
+        inverse[k] = d[asked]
     return (inverse + inverse.T) / 2 * float(residuals @ residuals / (residuals.size - freedom))
+
+
+def _of_fit(answer: Answer, jacobian: Any, is_held: Mask) -> Linearization:
+    """With JᵀJ for the Hessian. It is held as [[0, Jᵀ], [J, −I]], and never formed."""
+    (count, n), entries = jacobian.shape, jacobian.tocoo()
+    rows = scipy.sparse.diags(1.0 * is_held[n:]) @ answer.gradients[n:]
+    lengths = np.sqrt(sum_by(entries.col, entries.data**2, n))
+    _, weights, units = equilibrated(
+        Sparse.of(scipy.sparse.vstack([rows, scipy.sparse.diags(lengths)]))
+    )
+    units = np.minimum(units, 1 / lengths)
+    pattern = SymmetricPattern(n + count, entries.col, n + entries.row, needs_pivoting=True)
+    values = pattern.assemble(np.r_[entries.data, np.zeros(n), -np.ones(count)])
+    hessian = BorderedMatrix(pattern, values, count, Matrix(n, lambda v: jacobian @ v @ jacobian))
+    scales = Scales(units, weights[:-n], 1.0)
+    return Linearization(answer.problem, answer.result, is_held, hessian, scales)
 
 
 def reduced_hessian(answer: Answer, places: Sequence[int]) -> Vector:
     """The objective's Hessian in these variables, as all others follow the optimum.
 
-    Rows E hold them. Column k is −ν in  W·d + Aᵀ·λ + Eᵀ·ν = 0,  A·d = 0,  E·d = e_k,  where W is
-    the Lagrangian's Hessian.
+    It is Zᵀ·W·Z for the Lagrangian's Hessian W, where column k of Z is the response of x to a move
+    of the k-th of them. Where that is not unique, any one choice serves.
     """
     asked, problem = _checked(answer, places, "reduced Hessian"), answer.problem
     if not problem.functions.has_hessian():
@@ -92,27 +110,21 @@ def reduced_hessian(answer: Answer, places: Sequence[int]) -> Vector:
                 f"There is no reduced Hessian in {listing(tied, answer.name)}, which cannot move "
                 f"freely because of {listing(others, answer.name)}. Ask for independent variables."
             )
-    rows = rows[_independent(dependence, rows.shape[0])]
 
-    # A bordered Hessian has further unknowns, which no row involves.
-    hessian = as_sparse(answer.point.lagrangian_hessian(1.0, answer.result.multipliers))
-    upper = hessian.pattern.to_scipy(hessian.values)
-    rows.resize(rows.shape[0], size := upper.shape[0])
-    whole = scipy.sparse.bmat(
-        [[upper + scipy.sparse.triu(upper, 1).T, rows.T], [rows, None]], "csr"
-    )
-    wanted = size + np.arange(asked.size)
-    block = _System([[whole]]).inverse_block(wanted)
-    if block is None:  # where the other variables are not unique, any one choice serves
-        kept = _independent(_completed(dependent_rows(whole)), whole.shape[0])
-        if np.isin(wanted, kept).all():
-            block = _System([[whole[kept][:, kept]]]).inverse_block(kept.searchsorted(wanted))
-    if block is None:
+    is_held = np.zeros(answer.values.size, bool)
+    is_held[np.delete(np.r_[asked, answer.binding], dependence.redundant)] = True
+    system = Linearization(problem, answer.result, is_held)
+    every = np.arange(is_held.size)
+    responses = [system.response(np.zeros(answer.n), 1.0 * (every == k)) for k in asked]
+    if not all(response.is_consistent for response in responses):
         raise ValueError(
             "There is no reduced Hessian: the KKT matrix is singular, so the other variables do "
             f"not follow {listing(asked, answer.name)} smoothly."
         )
-    return 0.0 - problem.sense * (block + block.T) / 2
+    hessian = answer.point.lagrangian_hessian(1.0, answer.result.multipliers)
+    basis = np.array([response.dx for response in responses]).reshape(asked.size, answer.n)
+    block = basis @ np.array([hessian.dot(each) for each in basis]).reshape(basis.shape).T
+    return 0.0 + problem.sense * (block + block.T) / 2
 
 
 def _checked(answer: Answer, places: Sequence[int], wanted: str) -> Index:
@@ -152,10 +164,6 @@ def _completed(dependence: Dependence) -> Dependence:
     return dependence
 
 
-def _independent(dependence: Dependence, size: int) -> Index:
-    return np.setdiff1d(np.arange(size), dependence.redundant)
-
-
 def _unidentifiable(answer: Answer, group: Index, asked: Index) -> str:
     if group.size == 1:
         name = answer.name(int(group[0]))
@@ -165,47 +173,3 @@ def _unidentifiable(answer: Answer, group: Index, asked: Index) -> str:
         f"The data cannot identify {listing(ordered, answer.name)}: they can change together and "
         f"leave every residual as it is. {_REMEDY}"
     )
-
-
-class _System:
-    """A symmetric matrix, equilibrated and factored."""
-
-    def __init__(self, blocks: list[list[Any]]) -> None:
-        self.entries = scipy.sparse.bmat(blocks, "coo")
-        self.scaled, self.row_factors, self.column_factors = equilibrated(self.entries)
-        scaled = self.scaled.tocoo()
-        pattern = Pattern(scaled.shape, scaled.row, scaled.col)
-        self.inverse = lu.inverse(Sparse(pattern, pattern.assemble(scaled.data)))
-
-    def unit_response(self, place: int) -> Vector | None:
-        """One column of the inverse; None if the matrix is singular to working precision."""
-        if not self.inverse:
-            return None
-        rhs = np.zeros(self.row_factors.size)
-        rhs[place] = self.row_factors[place]
-        solution = self.inverse(rhs)
-        for _ in range(_REFINEMENTS):
-            correction = self.inverse(rhs - self.scaled @ solution)
-            solution = solution + correction
-            if inf_norm(correction) <= _ACCURATE * inf_norm(solution):
-                return self.column_factors * solution
-        return None
-
-    def inverse_block(self, places: Index) -> Vector | None:
-        block = np.zeros((places.size, places.size))
-        for k, place in enumerate(places):
-            if (solution := self.unit_response(place)) is None:
-                return None
-            block[k] = solution[places]
-        return block
-
-    def is_ill_conditioned(self, solution: Vector, place: int) -> bool:
-        """A change δK changes this diagonal entry of the inverse by −sᵀ·δK·s, for its column s."""
-        entries = self.entries
-        terms = solution[entries.row] * entries.data * solution[entries.col]
-        variance = solution[place]
-        # A variable that the constraints determine has none, and its residuals do not respond.
-        is_determined = (
-            abs(variance) <= 1e-12 * self.row_factors[place] * self.column_factors[place]
-        )
-        return not is_determined and norm(terms) > _ILL_CONDITIONED * variance

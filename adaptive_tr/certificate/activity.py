@@ -49,7 +49,7 @@ def as_posed(
         y = candidate.multipliers_or_zeros(rows.size)
         if options:
             y = row_multipliers(presolve, point, y, options.tol)
-        has_curvature = options and counts.hessian and not options.method.source
+        has_curvature = options and counts.hessian and not options.method.is_plain
         tol = options.tol if options else 0.0
         if candidate.is_on_active_set:
             z = _on_touching_bounds(presolve, point, y)

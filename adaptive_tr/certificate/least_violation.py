@@ -10,13 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Vector, filled, finite, indices, norm, sum_by
+from adaptive_tr.linalg.arrays import Vector, filled, finite, norm
+from adaptive_tr.linalg.equilibration import equilibrated
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.problem.box import Box
 
 # All our own.
-_SCALING_PASSES = 10
 _MOST_STEPS = 30  # each is a factorization
 _REGULARIZATION = 1e-10  # keeps x from moving along the null space
 _SETTLED = 1e-9  # the relative gain of a last step
@@ -29,8 +29,7 @@ def least_violation(
     """The minimiser, and the rows' weights in the certificate: positive on an upper bound."""
     pattern = matrix.pattern
     m, n = pattern.shape
-    weights, units = _geometric_scales(matrix)
-    scaled = Sparse(pattern, matrix.values * weights[pattern.rows] * units[pattern.cols])
+    scaled, weights, units = equilibrated(matrix)
     rows = Box(weights * rows.lower, weights * rows.upper)
     box = Box(box.lower / units, box.upper / units)
     system = SymmetricPattern(n + m, pattern.cols, n + pattern.rows, is_regularised=True)
@@ -55,18 +54,3 @@ def least_violation(
         x = better
         v = violations(x)
     return units * x, weights * v[n:]
-
-
-def _geometric_scales(matrix: Sparse) -> tuple[Vector, Vector]:
-    """Row weights and column units, with which each line's entries have a geometric mean of 1."""
-    m, n = matrix.pattern.shape
-    used = indices(matrix.values)
-    rows, cols = matrix.pattern.rows[used], matrix.pattern.cols[used]
-    logs = np.log(abs(matrix.values[used]))
-    row_counts = np.maximum(np.bincount(rows, minlength=m), 1)
-    col_counts = np.maximum(np.bincount(cols, minlength=n), 1)
-    log_units = np.zeros(n)
-    for _ in range(_SCALING_PASSES):
-        log_weights = -sum_by(rows, logs + log_units[cols], m) / row_counts
-        log_units = -sum_by(cols, logs + log_weights[rows], n) / col_counts
-    return np.exp(log_weights), np.exp(log_units)

@@ -53,7 +53,7 @@ class Review:
         presolve = self.presolve
         point = answer.point
         options = self.options_met(outcome)
-        if method.source or not options:
+        if method.is_plain or not options:
             return None
         y = answer.multipliers_or_zeros(presolve.rows.size)
         is_settled = answer.is_minimiser and not have_cancelled(presolve, point, y)

@@ -13,10 +13,10 @@ import numpy as np
 
 from adaptive_tr.certificate.better_point import has_contracted
 from adaptive_tr.certificate.conditions import Certificate
-from adaptive_tr.kkt.system import KktSolution, KktSystem
+from adaptive_tr.kkt.active_set import USABLE, ActiveSetKkt
+from adaptive_tr.kkt.system import KktSolution
 from adaptive_tr.linalg.arrays import (
     EPSILON,
-    Mask,
     Vector,
     all_of,
     any_of,
@@ -37,8 +37,7 @@ _MOST_STEPS = 8  # quadratic convergence needs no more
 _CONTRACTION = 0.5  # each step's length over the last's; slower is left to the barrier method
 # δ_w and δ_c: none; just enough for a face of minimisers; enough for dependent active constraints.
 _REGULARIZATIONS = ((0.0, 0.0), (1e-9, 1e-10), (1e-7, 1e-7))
-_USABLE = 1e-5  # a solve's relative error
-_ENOUGH = 1e-8  # likewise, where refining counts; the next step corrects it
+_ENOUGH = 1e-8  # a solve's relative error, where refining counts; the next step corrects it
 _ENOUGH_IF_CURVED = 1e-6  # likewise, in a warm solve whose rows need a next step anyway
 _NEGLIGIBLE = 1e-9  # a relative step
 _SHORT = 1e-4  # likewise; after it, only the certificate can tell what is rounding
@@ -89,7 +88,7 @@ class ActiveSetNewton:
         self.dual_tolerance = certificate.tol * min(1.0, nlp.objective_weight)
         self.has_inequalities = not all_of(nlp.is_fixed[nlp.n :])
         self.level = 0  # into _REGULARIZATIONS
-        self.kkt: KktSystem | None = None  # the last one that was factored
+        self.kkt: ActiveSetKkt | None = None  # the last one that was factored
 
     @property
     def was_regularized(self) -> bool:
@@ -190,9 +189,6 @@ class ActiveSetNewton:
         is_better = inf_norm(new.residual) < inf_norm(residual) and new.point.is_defined
         return new if is_better else iterate
 
-    def _system(self, point: ScaledPoint, hessian: SparseMatrix, is_held: Mask) -> KktSystem:
-        return KktSystem(self.nlp, hessian, point.jacobian, np.zeros(is_held.size), is_held)
-
     def _is_strict(
         self, previous: ActiveSetIterate, iterate: ActiveSetIterate, hessian: SparseMatrix
     ) -> bool:
@@ -216,7 +212,7 @@ class ActiveSetNewton:
         if all_of(hessian.dominance[:n][is_free] > _DEFINITE) and not hessian.border_negatives:
             return True
         _, delta_c = _REGULARIZATIONS[1]
-        return self._system(point, hessian, is_held).factor(-_DEFINITE, delta_c) == 0
+        return ActiveSetKkt(point, hessian, is_held).factor(-_DEFINITE, delta_c) == 0
 
     def _has_right_inertia(self) -> bool:
         """Of the last system. Only a warm solve may not have counted it."""
@@ -233,7 +229,7 @@ class ActiveSetNewton:
     def is_saddle(self, iterate: ActiveSetIterate, hessian: SparseMatrix) -> bool:
         """Whether there is negative curvature along the constraints that a multiplier holds."""
         is_held = self.nlp.is_fixed | (iterate.z > self.dual_tolerance)
-        kkt = self._system(iterate.point, hessian, is_held)
+        kkt = ActiveSetKkt(iterate.point, hessian, is_held)
         negatives = kkt.factor(*_REGULARIZATIONS[-1])
         if negatives is None and kkt.may_pivot:  # a zero pivot says nothing of the curvature
             kkt.start_pivoting()
@@ -276,30 +272,21 @@ class ActiveSetNewton:
         """With the bounds in `signs` as equations, and without the others."""
         nlp, n, point = self.nlp, self.nlp.n, iterate.point
         is_held, w, y = nlp.is_fixed, iterate.w, iterate.y
-        dual_rhs = -iterate.lagrangian_gradient
-        primal_rhs = -iterate.residual
-        has_active = any_of(signs)
-        if has_active:
+        gradient = iterate.lagrangian_gradient
+        if any_of(signs):
             is_held = is_held | (signs != 0.0)
             w = np.where(signs != 0.0, np.where(signs < 0.0, nlp.box.lower, nlp.box.upper), w)
         if self.has_inequalities and any_of(y[~is_held[n:]]):
             y = np.where(is_held[n:], y, 0.0)
-            dual_rhs = -point.lagrangian_gradient(y)
-        if has_active and any_of(w != iterate.w):
-            to_bounds = w - iterate.w
-            dual_rhs[:n] -= hessian.dot(to_bounds[:n])
-            primal_rhs += to_bounds[n:] - point.jacobian.dot(to_bounds[:n])
+            gradient = point.lagrangian_gradient(y)
+        sides = -gradient, -iterate.residual, w - iterate.w
         if self.kkt and reuses_factors:
-            step: KktSolution | None = self.kkt.solve(dual_rhs, primal_rhs)
+            step: KktSolution | None = self.kkt.step(*sides)
         else:
-            step = self._factor_and_solve(
-                self._system(point, hessian, is_held), dual_rhs, primal_rhs
-            )
-        return _QpSolution(w + step.dw, y + step.dy, signs) if step else None
+            step = self._factor_and_step(ActiveSetKkt(point, hessian, is_held), *sides)
+        return step and _QpSolution(np.where(is_held, w, w + step.dw), y + step.dy, signs)
 
-    def _factor_and_solve(
-        self, kkt: KktSystem, dual_rhs: Vector, primal_rhs: Vector
-    ) -> KktSolution | None:
+    def _factor_and_step(self, kkt: ActiveSetKkt, *sides: Vector) -> KktSolution | None:
         """None unless the curvature along the active constraints is that of a minimum."""
         self.kkt = kkt
         if self.is_warm and not self.nlp.presolve.is_linear:
@@ -311,7 +298,7 @@ class ActiveSetNewton:
         for level in range(self.level, len(_REGULARIZATIONS)):
             self.level = level
             if kkt.factor(*_REGULARIZATIONS[level], is_convex) == 0:
-                solution = kkt.solve(dual_rhs, primal_rhs)
-                if solution.error.relative <= _USABLE:
+                solution = kkt.step(*sides)
+                if solution.error.relative <= USABLE:
                     return solution
         return None

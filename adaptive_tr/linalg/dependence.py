@@ -11,10 +11,11 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from adaptive_tr.linalg.arrays import Index, Vector, generic_vector, inf_norm, sum_by
+from adaptive_tr.linalg.arrays import Index, Vector, generic_vector, inf_norm
+from adaptive_tr.linalg.equilibration import equilibrated
 from adaptive_tr.linalg.factorization import SymmetricPattern
+from adaptive_tr.linalg.sparse import Pattern, Sparse
 
 # All our own.
 _ROUNDED_ZERO = 1e-15  # of the largest entry in the row
@@ -40,7 +41,7 @@ class Dependence(NamedTuple):
 
 def dependent_rows(matrix: Any) -> Dependence:
     """Of a SciPy matrix with finite entries. A row of zeros is a group by itself."""
-    matrix = equilibrated(_without_rounded_zeros(matrix))[0]
+    matrix = equilibrated(_without_rounded_zeros(matrix))[0].scipy
     found, rows = Dependence([], True), np.arange(matrix.shape[0])
     # A set may need a row whose weight in it is too small to be seen, so a second pass has all.
     for takes_all in (False, True):
@@ -62,30 +63,13 @@ def dependent_rows(matrix: Any) -> Dependence:
     return found
 
 
-def equilibrated(matrix: Any) -> tuple[Any, Vector, Vector]:
-    """With rows and columns of a norm near 1 (Ruiz), and the factors of both."""
-    entries = scipy.sparse.coo_matrix(matrix)
-    rows, cols = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
-    values = entries.data
-    for _ in range(10):
-        for factors, index in ((cols, entries.col), (rows, entries.row)):
-            norms = np.sqrt(sum_by(index, values**2, factors.size))
-            change = 1 / np.sqrt(np.where(norms > 0, norms, 1.0))
-            factors *= change
-            values = values * change[index]
-    return scipy.sparse.csr_matrix((values, (entries.row, entries.col)), matrix.shape), rows, cols
-
-
-def _without_rounded_zeros(matrix: Any) -> Any:
-    """Each row is divided by its largest entry, so that no square overflows."""
-    entries = scipy.sparse.coo_matrix(matrix)
-    largest = np.zeros(matrix.shape[0])
-    np.maximum.at(largest, entries.row, abs(entries.data))
-    is_kept = abs(entries.data) > _ROUNDED_ZERO * largest[entries.row]
-    rows, cols = entries.row[is_kept], entries.col[is_kept]
-    return scipy.sparse.coo_matrix(
-        (entries.data[is_kept] / largest[rows], (rows, cols)), matrix.shape
-    )
+def _without_rounded_zeros(matrix: Any) -> Sparse:
+    """Each row is divided by its largest entry."""
+    given = Sparse.of(matrix)
+    rows, cols = given.pattern.rows, given.pattern.cols
+    largest = given.row_sizes()[rows]
+    kept = abs(given.values) > _ROUNDED_ZERO * largest
+    return Sparse(Pattern(matrix.shape, rows[kept], cols[kept]), given.values[kept] / largest[kept])
 
 
 def _near_left_null_vector(matrix: Any) -> Vector:

@@ -73,6 +73,13 @@ class Sparse:
     def __init__(self, pattern: Pattern, values: Vector) -> None:
         self.pattern, self.values = pattern, values
 
+    @classmethod
+    def of(cls, matrix: Any) -> Sparse:
+        """From one of SciPy's."""
+        entries = matrix.tocoo()
+        pattern = Pattern(entries.shape, entries.row, entries.col)
+        return cls(pattern, pattern.assemble(entries.data))
+
     def dot(self, vector: Vector) -> Vector:
         pattern = self.pattern
         (rows, cols), (index, starts) = pattern.shape, pattern.compact_indices

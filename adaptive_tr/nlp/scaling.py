@@ -16,10 +16,10 @@ from adaptive_tr.linalg.arrays import (
     any_of,
     clip,
     count,
-    filled,
     finite,
     inf_norm,
 )
+from adaptive_tr.linalg.equilibration import equilibrated
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.nlp.scaled import ScaledNlp, ScaledPoint, Scales
@@ -39,8 +39,6 @@ _VANISHED = 1e-13  # a slope that is only the rounding of a start at zero
 _UNIFORM, _NEARLY_UNIFORM, _BADLY_SCALED = 2.5, 3.2, 6.0
 _MOST_VIOLATION = 1e6  # of the start, in natural units
 _FAR_MORE = 10  # bounded variables, for each one in the objective
-_RUIZ_PASSES = 10
-_SETTLED = 0.15  # each pass halves the last one's change, and scales are rounded in the end
 
 
 def users_scales(reduction: Reduction, problem: Problem | None = None) -> Scales | None:
@@ -188,7 +186,7 @@ def _choose_scales(point: ScaledPoint, unit: float, is_quadratic: bool, is_warm:
     nlp, reduction = point.nlp, point.nlp.reduction
     problem = reduction.presolve.problem
     band = 1.0 if is_quadratic else _BAND
-    units = _equilibrated(abs(point.jacobian)) if is_quadratic else _magnitudes(point)
+    units = _equilibrated(point.jacobian) if is_quadratic else _magnitudes(point)
     if not (is_quadratic or is_warm):  # Newton's method near a solution hardly feels the units
         units = _with_slopes(point, _units(problem, units))
     units = _units(problem, units)
@@ -225,20 +223,9 @@ def _with_slopes(point: ScaledPoint, units: Vector) -> Vector:
     return units * clip(further, 1 / _MOST_BY_SLOPES, _MOST_BY_SLOPES)
 
 
-def _equilibrated(sizes: Sparse) -> Vector:
-    """The units of Ruiz's equilibration (2001), with a geometric mean of 1."""
-    pattern, values = sizes.pattern, sizes.values
-    rows = pattern.rows + pattern.shape[1]
-    units = filled(pattern.shape[1], 1.0)
-    for _ in range(_RUIZ_PASSES):
-        most = np.zeros(units.size + pattern.shape[0])  # in each column, and then in each row
-        np.maximum.at(most, pattern.cols, values)
-        np.maximum.at(most, rows, values)
-        roots = np.sqrt(np.where(most > 0.0, most, 1.0))
-        values = values / (roots[rows] * roots[pattern.cols])
-        units = units / roots[: units.size]
-        if inf_norm(roots - 1.0) < _SETTLED:
-            break
+def _equilibrated(jacobian: Sparse) -> Vector:
+    """The variables' units, with a geometric mean of 1."""
+    units = equilibrated(jacobian)[2]
     return np.asarray(units / np.exp(np.add.reduce(np.log(units)) / max(units.size, 1)))
 
 

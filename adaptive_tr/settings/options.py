@@ -96,9 +96,9 @@ class Options:
     def step_limit(self) -> int:
         if self.max_iter is not None:
             return self.max_iter
-        if paper := self.method.source:
-            return (self.stopping == "paper" and paper.test.max_iter) or _PAPER_STEPS
-        return _STEPS
+        if self.stopping == "paper" and (paper := self.method.source) and paper.test.max_iter:
+            return paper.test.max_iter
+        return _PAPER_STEPS if self.method.is_plain else _STEPS
 
 
 _PARSERS, _IPOPTS = parsers(Options), parsers(IpoptOptions)

@@ -137,7 +137,7 @@ def without_second_derivatives(method: Method, size: int, note: Callable[[str], 
 def with_damping(method: Method) -> Method:
     """The papers' methods keep their own updates."""
     plain = method.hessian
-    if method.source or type(plain) is not hessian.BFGS:
+    if method.is_plain or type(plain) is not hessian.BFGS:
         return method
     return dataclasses.replace(method, hessian=DampedBFGS(plain.memory, plain.initial))
 

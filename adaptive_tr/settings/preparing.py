@@ -51,7 +51,7 @@ def fitted_method(presolve: Presolve, options: Options, note: Callable[[str], No
             'Option stopping="paper" does not go with general constraints, for which the '
             f"papers define no test; the model has {which}."
         )
-    if presolve.rows.size and not method.source:
+    if presolve.rows.size and not method.is_plain:
         parts.check_for_barrier(method, options)
     needs_hessian, size = method.hessian.needs_second_derivatives, problem.start.size
     if needs_hessian and not presolve.evaluator.call(problem.functions.has_hessian):

@@ -37,7 +37,7 @@ def minimise(
     if method.source and options.stopping == "paper":
         stopping: Stopping = PaperStopping(certificate, start, method.source.test)
     else:
-        stopping = (Stopping if method.source else NewtonStopping)(certificate, start)
+        stopping = (Stopping if method.is_plain else NewtonStopping)(certificate, start)
     loop = TrustRegion(method, start, box, stopping)
     creep = Creep() if method == METHODS["auto"] and box.is_bounded else None
     gradients: list[Vector] = []  # before and after the last step
@@ -72,7 +72,7 @@ def minimise(
         outcome = run(loop)
     if outcome.status is Status.OPTIMAL or monitor.incumbent.best is None:
         has_hessian = method.hessian.needs_second_derivatives
-        is_minimiser = not method.source and _is_strict_minimiser(
+        is_minimiser = not method.is_plain and _is_strict_minimiser(
             loop.steps, gradients, has_hessian
         )
         return outcome, Candidate(loop.point, is_minimiser=is_minimiser)

@@ -11,13 +11,14 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
+from adaptive_tr.analysis.active_set import active_set
+from adaptive_tr.analysis.linearization import Linearization
 from adaptive_tr.derivatives import GRAPH_LOCK, from_tape
 from adaptive_tr.derivatives.tape import vanishing
 from adaptive_tr.linalg.arrays import Mask, Vector
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.problem.chained import Chained, Wiring
 from adaptive_tr.problem.statement import Functions
-from adaptive_tr.studies.sensitivity import Sensitivity
 from pyomo_tr.external.functions import varies
 from pyomo_tr.model import data
 from pyomo_tr.model.components import parameter_members
@@ -87,36 +88,34 @@ def sensitivity(solution: Solution, parameters: Sequence[Any]) -> ComponentMap:
     members = parameter_members(parameters, translation.model, translation.parameters)
     if not translation.still_states(solution.data):
         raise ValueError("The model has changed since it was solved. Solve it again first.")
-    size, multipliers = result.x.size, np.r_[result.bound_multipliers, result.multipliers]
-    binds = (multipliers != 0) | np.r_[
-        problem.lower == problem.upper, problem.constraint_lower == problem.constraint_upper
-    ]
+    size, signs = result.x.size, active_set(problem, result)
+    binds = signs != 0
     is_plain, derivatives = problem.functions is not translation.functions_used, ComponentMap()
     with np.errstate(all="ignore"):
-        system = Sensitivity(problem, result)
+        system = Linearization(problem, result, binds)
         model = _InAllInputs(
             translation.reading, result.x, members, binds[size:], is_plain, translation.wiring
         )
         hessian = model.functions.hessian(
             model.inputs, problem.sense * translation.sense, result.multipliers
         )
-        sides = _nearer_sides(solution, multipliers)
+        sides = _active_sides(solution, signs)
         bounds = _InAllInputs(sides, np.zeros(0), members, binds, is_plain)
         for parameter in members:
             direction = model.direction(parameter)
             moves = bounds.jacobian.dot(bounds.direction(parameter))
-            rows = model.jacobian.dot(direction) - moves[size:]
-            change = system.change(hessian.dot(direction)[:size], rows, moves[:size])
+            moves[size:] -= model.jacobian.dot(direction)
+            change = system.derivative(hessian.dot(direction)[:size], moves).dx
             derivatives[parameter] = ComponentMap(
                 zip(translation.variables, change.tolist(), strict=True)
             )
     return derivatives
 
 
-def _nearer_sides(solution: Solution, multipliers: Vector) -> Reading:
+def _active_sides(solution: Solution, signs: Vector) -> Reading:
     """The bound that holds each variable, and then each constraint, as an expression."""
     translation = solution.translation
     pairs = [(variable.lower, variable.upper) for variable in translation.variables]
     pairs += [(low, high) for low, _, high in translation.sides]
-    sides = [pair[int(multiplier > 0)] for pair, multiplier in zip(pairs, multipliers, strict=True)]
+    sides = [pair[int(sign > 0)] for pair, sign in zip(pairs, signs, strict=True)]
     return read([0.0, *(0.0 if side is None else side for side in sides)], lambda k: "A bound")

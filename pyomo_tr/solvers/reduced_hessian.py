@@ -12,8 +12,9 @@ import numpy as np
 from pyomo.contrib.interior_point import inverse_reduced_hessian
 from pyomo.opt import check_optimal_termination
 
+from adaptive_tr.analysis.active_set import active_set
+from adaptive_tr.analysis.linearization import Linearization
 from adaptive_tr.linalg.arrays import Vector
-from adaptive_tr.studies.sensitivity import Sensitivity
 from pyomo_tr.session import Solution
 from pyomo_tr.solvers.classic import ClassicSolver
 
@@ -53,11 +54,12 @@ def inv_reduced_hessian_barrier(
                     "reduced Hessian. Widen the bound, or fix the variable."
                 )
             places.append(k)
-    rows, forces = np.zeros(problem.constraint_lower.size), np.zeros((len(places), x.size))
+    forces = np.zeros((len(places), x.size))
     forces[np.arange(len(places)), places] = -1.0
     with np.errstate(all="ignore"):
-        system = Sensitivity(problem, solution.result)
-        columns = [system.change(force, rows, np.zeros(x.size))[places] for force in forces]
+        signs = active_set(problem, solution.result)
+        system = Linearization(problem, solution.result, signs != 0)
+        columns = [system.derivative(force, 0 * signs).dx[places] for force in forces]
     return results, np.array(columns)
 
 
