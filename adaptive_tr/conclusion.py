@@ -15,7 +15,7 @@ from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.candidate import Candidate
 from adaptive_tr.problem.errors import kkt_errors, violations
 from adaptive_tr.problem.evaluation import Point
-from adaptive_tr.problem.result import Outcome, Result, Status
+from adaptive_tr.problem.result import Outcome, Result, Status, distinct_optima
 from adaptive_tr.reporting import findings
 from adaptive_tr.reporting.monitor import Monitor
 
@@ -58,6 +58,9 @@ def conclude(
         stands_in=options.ipopt.stands_in,
         events=monitor.events,
     )
+    if result.success:
+        optima = distinct_optima([point.objective, *monitor.optima], options.tol)
+        result.other_optima = [presolve.problem.sense * each for each in optima[1:]]
     if monitor.logs:
         # If time ran out in the set-up, derivatives would take more.
         result.errors = kkt_errors(presolve.problem, point, y, z, counts.gradient > 0)

@@ -19,12 +19,13 @@ class Parameters:
     kappa_d: float = 1e-5  # WB. It stops the logarithm from pushing a one-sided variable away
     s_max: float = 100.0  # WB. Multipliers beyond this scale the dual error, which grows with them
     kappa_sigma: float = 100.0  # μ over the least d·z. WB's 10¹⁰ lets a bound be forgotten
-    cancelling: float = 1e6  # |J|ᵀ·|y| over Jᵀy, from which y's rounding spoils the Hessian
+    cancelling: float = 1e6  # ‖y‖ over ‖Jᵀy‖, from which only the regularization has set y
 
     # The start.
     bound_push: float = 0.01  # WB. Nearer to a bound, the first steps are blocked
+    most_push: float = 10.0  # of a variable on its bound, if the start's violation is large
     first_mu: float = 0.1  # WB
-    most_multiplier: float = 1e3  # WB. A larger estimate says that the gradients are dependent
+    estimates_y: float = 0.2  # of its terms: a violation up to which a first y is more than noise
     most_complementarity: float = 100.0  # of a first d·z, so that a distant bound does not set μ
 
     # A monotone μ falls to min(κ_μ·μ, μ^θ_μ) once E_μ ≤ κ_ε·μ, which is superlinear in the end.
@@ -52,6 +53,7 @@ class Parameters:
     long_step: float = 0.9  # as good as a full step: it needs no corrector, and no margin
     halved_step: float = 0.5  # the bounds, and not the model, have shaped a shorter one
     blocked_step: float = 0.05  # hardly any of it is left, so μ or δ_c must change
+    slow_step: float = 0.01  # under curved constraints, restoration is faster than a run of these
     short_step: float = 1e-3  # no progress at all: thousands would be needed
     no_gain: float = 1e-6  # a part of θ so small that the linearised constraints conflict
     huge_step: float = 100.0  # times x: a few such steps wipe out the digits of a violation
@@ -75,15 +77,34 @@ class Parameters:
 
     # Progress.
     patience: int = 5  # idle steps, after which a saddle, a plateau or rounding is suspected
-    short_steps: int = 10  # in a row, that are a stall. Fewer interrupt solves that would go on
+    short_steps: int = (
+        10  # in a row, whose mean tells a stall. Fewer interrupt solves that would go on
+    )
     idle_steps: int = 100  # without halving the error; nonconvex models need dozens
     restart_mu: float = 1e-3  # it lifts an iterate off its bounds, and keeps it in its basin
     setbacks: int = 3  # recoveries that gain nothing, after which another attempt does better
     least_gain: float = 1e-4  # the relative fall of an error or of f that counts as one
     out_of_scale: float = 1e6  # a weight that is off by this hides an error of 100·tol
+    look: int = 80  # steps of a second look at a success; one that ends elsewhere is quick
+    attempts: int = 4  # after the first, from the table in constrained/attempts.py
     rescalings: int = 4  # in one attempt, since each may show only a part of the true scales
 
     # Restoration.
     restoration_stalls: int = 4  # each gets a fresh start, until it gives up
     restored: float = 0.1  # the part of θ that it may leave; less wastes steps on feasibility
     restoration_steps: int = 20  # within which θ must fall by a tenth, if another attempt follows
+
+    # Inertia correction, by WB's algorithm IC.
+    first_delta_w: float = 1e-4  # WB
+    first_growth: float = 100.0  # WB. Of δ_w, while nothing is known of its size,
+    growth: float = 8.0  # WB, and afterwards
+    decay: float = 3.0  # WB. From one step to the next,
+    most_decay: float = 1e3  # and faster for as long as the first δ_w that is tried suffices
+
+    # The end. Trying sooner saves steps where it succeeds, and costs factorizations where not.
+    large_y: float = 30.0  # over the gradient. Where y is not unique, a barrier's drifts beyond it
+    near: float = 1e-3  # the mean error from which the certificate is worth its cost
+    first_polish: float = 1e-5  # the E₀ at which Newton's method on the active set is first tried,
+    next_polish: float = 0.01  # and the factor by which it must fall before the next try
+    polish_reach: float = 0.1  # of the size of x; a longer first step has the wrong active set
+    polish_changes: int = 3  # of the active set within a step; each costs a factorization

@@ -15,6 +15,7 @@ from typing import TextIO
 import numpy as np
 
 from adaptive_tr.certificate import acceptable, activity
+from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.certificate.review import Review
 from adaptive_tr.certificate.second_opinion import Disagreement
 from adaptive_tr.conclusion import conclude
@@ -25,6 +26,7 @@ from adaptive_tr.linalg.matrices import DENSE_LIMIT
 from adaptive_tr.linalg.threads import one_blas_thread
 from adaptive_tr.methods import Method
 from adaptive_tr.presolve.bounds import Presolve
+from adaptive_tr.presolve.defined_objective import DefinedObjective
 from adaptive_tr.problem.candidate import Candidate, Ending
 from adaptive_tr.problem.evaluation import Evaluator, Point
 from adaptive_tr.problem.limits import Limits
@@ -202,22 +204,49 @@ class _Solve:
         return _NO_MINIMISER, monitor.incumbent.best or answer
 
     def by_method(self, method: Method, start: Point) -> Ending:
-        presolve, monitor = self.presolve, self.monitor
-        barrier = partial(solve_constrained, presolve, method, monitor=monitor)
+        monitor, is_resumed = self.monitor, start is not self.review.start
         try:
-            if not presolve.rows.size:
-                outcome, answer = minimise(presolve, method, start, monitor, barrier)
-            elif method.is_plain:
-                from adaptive_tr.augmented.outer import solve_augmented
-
-                outcome, answer = solve_augmented(presolve, method, start, monitor)
-            else:
-                outcome, answer = barrier(start, is_resumed=start is not self.review.start)
+            outcome, answer = self.by_kind(self.presolve, method, start, is_resumed)
         except Stop as stop:
             if stop.outcome.status is not Status.OPTIMAL:  # that is Ipopt's acceptable level
                 raise
             outcome, answer = stop.outcome, monitor.incumbent.last or Candidate(start)
         return self.review.corrected(outcome, answer), answer
+
+    def by_kind(self, presolve: Presolve, method: Method, start: Point, is_resumed: bool) -> Ending:
+        monitor = self.monitor
+        barrier = partial(solve_constrained, presolve, method, monitor=monitor)
+        if not presolve.rows.size:
+            return minimise(presolve, method, start, monitor, barrier)
+        if method.is_plain:
+            from adaptive_tr.augmented.outer import solve_augmented
+
+            return solve_augmented(presolve, method, start, monitor)
+        # Near a solution, Newton's steps are the same with the substitution and without.
+        is_cold = not is_resumed and self.problem.multipliers is None
+        if is_cold and self.options.presolve and (found := DefinedObjective.find(presolve, start)):
+            outcome, answer = self.substituted(found, method)
+            if outcome.status is not Status.OPTIMAL:
+                return outcome, answer
+            certificate = Certificate(presolve, self.options)
+            if any(certificate.grant(answer.point, answer.multipliers, s) for s in (False, True)):
+                return outcome, answer
+            start, is_resumed = answer.point, True
+        return barrier(start, is_resumed=is_resumed)
+
+    def substituted(self, found: DefinedObjective, method: Method) -> Ending:
+        """However it ends, the points that are left are those of the problem as written."""
+        monitor, incumbent, presolve = self.monitor, self.monitor.incumbent, found.presolve
+        monitor.event("Substituting the equations that define the objective.")
+        monitor.restorers.append(found.restored)
+        try:
+            start = presolve.evaluator.at(presolve.start())
+            outcome, answer = self.by_kind(presolve, method, start, is_resumed=False)
+            return outcome, found.restored(answer)
+        finally:
+            monitor.restorers.pop()
+            incumbent.best = incumbent.best and found.restored(incumbent.best)
+            incumbent.last = incumbent.last and found.restored(incumbent.last)
 
     def record_move(self, answer: Point, better: Point) -> None:
         presolve, monitor = self.presolve, self.monitor

@@ -6,6 +6,7 @@ import dataclasses
 import sys
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import casadi as ca
@@ -18,7 +19,8 @@ from adaptive_tr.problem.limits import Limits
 from adaptive_tr.problem.restated import Negated
 from adaptive_tr.problem.result import Iterate, Result
 from adaptive_tr.settings.options import Options
-from adaptive_tr.solve import solve
+from adaptive_tr.studies.starts import solve_from_starts
+from casadi_tr.case import CasadiCase
 from casadi_tr.nlp import OUTPUTS, Nlp
 from casadi_tr.settings import Settings
 
@@ -78,7 +80,8 @@ class Runner:
             def keep(result: Result) -> None:
                 self.last = Solved(self.nlp, inputs, settings.options, result)
 
-            result = solve(problem, self._options(observer), [sys.stdout], limits, keep)
+            options, case = self._options(observer), partial(CasadiCase, self.nlp, inputs)
+            result = solve_from_starts(problem, options, [sys.stdout], limits, keep, case)
             self.last = solved = Solved(self.nlp, inputs, settings.options, result)
             outputs = self.outputs(solved)
             with np.errstate(all="ignore"):

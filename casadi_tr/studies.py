@@ -2,60 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from typing import Any
 
-import casadi as ca
-
-from adaptive_tr.derivatives import GRAPH_LOCK, ModelFunctions
-from adaptive_tr.derivatives.choice import from_expressions
-from adaptive_tr.linalg.arrays import Vector
-from adaptive_tr.linalg.caching import cached_property
-from adaptive_tr.problem.statement import Problem
 from adaptive_tr.studies import comparison, many
-from adaptive_tr.studies.case import Case
-from casadi_tr.nlp import Nlp
-
-
-class CasadiCase(Case):
-    """An nlpsol problem with its arguments, as the studies take it."""
-
-    scenario_form = "a dict of solver arguments, such as {'p': 2}"
-
-    def __init__(self, nlp: Any, arguments: Mapping[str, Any] | None = None) -> None:
-        self.nlp = Nlp(nlp)
-        self.inputs = self.nlp.arguments.single(arguments or {})
-
-    @classmethod
-    def of(cls, problem: Any) -> CasadiCase:
-        """From an `nlp`, or a pair of one and the solver's arguments."""
-        return cls(*problem) if isinstance(problem, tuple) else cls(problem)
-
-    def __reduce__(self) -> Any:
-        return _restored, (self.nlp.oracle.serialize(), self.inputs)
-
-    @cached_property
-    def functions(self) -> ModelFunctions:
-        with GRAPH_LOCK:
-            return from_expressions(*self.nlp.columns)
-
-    @contextmanager
-    def problem(self, scenario: Any = None) -> Iterator[Problem]:
-        yield self.nlp.problem(self.functions, self.inputs | (scenario or {}))
-
-    def encode(self, scenario: Mapping[Any, Any]) -> Any:
-        inputs = self.nlp.arguments.single(scenario)
-        return {name: inputs[name] for name in scenario}
-
-    def values(self, x: Vector) -> Any:
-        return x
-
-
-def _restored(oracle: str, inputs: dict[str, Vector]) -> CasadiCase:
-    with GRAPH_LOCK:
-        return CasadiCase(ca.Function.deserialize(oracle), inputs)
+from casadi_tr.case import CasadiCase
 
 
 def compare(

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TextIO
 
 import numpy as np
@@ -16,10 +17,11 @@ from adaptive_tr.problem.limits import Limits
 from adaptive_tr.problem.result import Counts, Outcome, Result, Status, Stop
 from adaptive_tr.problem.statement import Problem
 from adaptive_tr.settings.options import Options, parse_options
-from adaptive_tr.solve import solve
+from adaptive_tr.studies.starts import solve_from_starts
 from pyomo_tr.garbage_collection import without_collection
 from pyomo_tr.model.components import Parts
 from pyomo_tr.reading.archive import Archive
+from pyomo_tr.reading.case import PyomoCase
 from pyomo_tr.reading.translation import Translation, Translator
 
 _FEW_CHANGES = 20  # variables and rows that have come or gone; more make it another problem
@@ -121,7 +123,8 @@ class Session:
                 if loads and not np.array_equal(result.x, problem.start):
                     self.last.answer.load_values()
 
-            result = solve(problem, options, streams, limits, keep)
+            case = partial(PyomoCase.of, translation)
+            result = solve_from_starts(problem, options, streams, limits, keep, case)
         self.last = solution = Solution(
             translation, problem, result, translation.data_used, options
         )

@@ -36,6 +36,7 @@ if adaptive_tr.__version__ != "0.1.0":  # which could not pickle these
     stored["loader"] = SolverFactory("adaptive_tr").solve(m).solution_loader
     stored["nlpsol"] = casadi_tr.nlpsol("solver", "adaptive_tr", nlp)
     disk = {"x": x, "f": (x - 3) ** 2, "g": x**2}
+    stored["methods"] = [adaptive_tr.METHODS[name] for name in ("auto", "latr")]
     options = {"adaptive_tr": {"method": adaptive_tr.METHODS["auto"]}}
     stored["constrained"] = casadi_tr.nlpsol("solver", "adaptive_tr", disk, options)
 with open(sys.argv[1], "wb") as file:
@@ -65,5 +66,6 @@ def test_the_pickles_of_a_release_load_and_work(release, tmp_path):
     assert stored["multistart"].minima[0].count == 2
     if release != "0.1.0":
         assert list(stored["loader"].get_primals().values()) == pytest.approx([3])
+        assert [method.is_plain for method in stored["methods"]] == [False, True]
         assert float(stored["nlpsol"](x0=0)["x"]) == pytest.approx(3)
         assert float(stored["constrained"](x0=0, ubg=4)["x"]) == pytest.approx(2)

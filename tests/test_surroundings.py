@@ -18,7 +18,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory as ContribFactory
 
 import casadi_tr
 from adaptive_tr.linalg.per_thread import PerThread
-from adaptive_tr.studies import many
+from adaptive_tr.studies import workers
 from tests.helpers import HS71, HS71_SOLUTION, INF, build_pyomo, flat, nlpsol
 
 
@@ -159,8 +159,11 @@ def test_workers_respect_the_affinity(monkeypatch):
     counts, x = [], ca.SX.sym("x")
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: {5})
-    monkeypatch.setattr(many, "_processes", lambda n: counts.append(n) or ThreadPoolExecutor(n))
-    casadi_tr.multistart({"x": x, "f": x**2}, starts=8, progress=False)
+    monkeypatch.setattr(
+        workers.loky, "ProcessPoolExecutor", lambda n: counts.append(n) or ThreadPoolExecutor(n)
+    )
+    options = {"callback": lambda iterate: False}  # with it, even tiny solves go to workers
+    casadi_tr.multistart({"x": x, "f": x**2}, starts=8, options=options, progress=False)
     assert counts == [1]
 
 

@@ -47,6 +47,7 @@ def report(answer: Answer, front_end: FrontEnd) -> Report:
         dependent=[list(map(entry, group)) for group in _dependent(answer)],
         badly_scaled=[BadScale(*identity(k), *rest) for k, *rest in _badly_scaled(answer)],
         events=list(result.events),
+        other_optima=list(map(float, result.other_optima)),
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -54,6 +55,7 @@ class Report:
     dependent: list[list[Entry]]  # in each list, the gradients are linearly dependent
     badly_scaled: list[BadScale]  # the worst first
     events: list[Event]
+    other_optima: Sequence[float] = ()  # the objectives at worse ones that the solve has found
 
     def to_dict(self) -> dict[str, Any]:
         """All of it, for `json.dumps`. A number that is not finite becomes None, and so does
@@ -111,6 +113,12 @@ class Report:
                 lambda each: [each.name, each.kind, each.size, each.factor],
             ),
             tables.table(
+                f"Other optima ({len(self.other_optima)})",
+                ["objective"],
+                self.other_optima,
+                lambda each: [each],
+            ),
+            tables.table(
                 f"Events ({len(self.events)})", ["step", "description"], self.events, list
             ),
         ]
@@ -123,7 +131,7 @@ def _plain(value: Any) -> Any:
         return value
     if isinstance(value, Event):
         return value._asdict()
-    if isinstance(value, list):
+    if isinstance(value, (list, tuple)):
         return list(map(_plain, value))
     if isinstance(value, (Entry, BadScale)):
         return {name: _plain(each) for name, each in vars(value).items()}

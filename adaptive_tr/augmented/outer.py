@@ -42,7 +42,7 @@ def solve_augmented(presolve: Presolve, method: Method, given: Point, monitor: M
         return ending
     warm = presolve.warm_multipliers() if monitor.options.warm_start else None
     reduction = (
-        None if warm or not monitor.options.presolve else Reduction.thorough(presolve, given.x)
+        None if warm or not monitor.options.presolve else Reduction.thorough(presolve, given)
     )
     try:
         start = preparation.defined(reduction or plain, given.x)

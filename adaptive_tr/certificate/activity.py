@@ -14,8 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from adaptive_tr.certificate.residuals import NOISE
-from adaptive_tr.linalg.arrays import Mask, Vector, any_of, count, finite, inf_norm, sum_by
+from adaptive_tr.linalg.arrays import NOISE, Mask, Vector, any_of, count, finite, inf_norm, sum_by
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.candidate import Candidate

@@ -14,9 +14,10 @@ import numpy as np
 
 from adaptive_tr.certificate import local_model
 from adaptive_tr.certificate.local_model import LocalKkt
-from adaptive_tr.certificate.residuals import NOISE, UNDERFLOW, Residuals
+from adaptive_tr.certificate.residuals import UNDERFLOW, Residuals
 from adaptive_tr.hessian.exact import difference_products
 from adaptive_tr.linalg.arrays import (
+    NOISE,
     Mask,
     Vector,
     all_of,

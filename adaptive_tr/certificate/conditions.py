@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptive_tr.certificate.limit import limit_of
-from adaptive_tr.certificate.residuals import PART, ROUNDING, UNDERFLOW, Residuals
+from adaptive_tr.certificate.residuals import PART, UNDERFLOW, Residuals
 from adaptive_tr.linalg.arrays import (
     EPSILON,
+    ROUNDING,
     Mask,
     Vector,
     any_of,

@@ -12,8 +12,8 @@ from collections.abc import Callable
 import numpy as np
 
 from adaptive_tr.linalg.arrays import Mask, Vector, any_of, filled, finite, indices
-from adaptive_tr.linalg.factorization import SymmetricPattern
-from adaptive_tr.linalg.sparse import Sparse
+from adaptive_tr.linalg.least_squares import LeastSquares
+from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.box import Box
 
@@ -21,7 +21,7 @@ from adaptive_tr.problem.box import Box
 _CANCELLED = 1e-12
 _MARGIN = 1e-10  # by which a contradiction must exceed zero, relative to its terms
 _MOST_PROJECTIONS = 12
-_REGULARIZATION, _REFINEMENTS = 1e-10, 4
+_REFINEMENTS = 4
 _VANISHED = 1e-5  # the part of an entry that a projection leaves, below which it was only noise
 
 
@@ -121,19 +121,13 @@ def _polished(
 
 def _projected_factors(matrix: Sparse, v: Vector, weights: Vector) -> Vector:
     """The w nearest to all ones with B·w = 0, for B = diag(weights)·Mᵀ·diag(v)."""
-    pattern, size = matrix.pattern, v.size
+    pattern = matrix.pattern
     entries = matrix.values * v[pattern.rows] * weights[pattern.cols]
     used = indices(entries)
-    system = SymmetricPattern(
-        size + weights.size, pattern.rows[used], size + pattern.cols[used], is_regularised=True
-    )
-    values = system.assemble(entries[used])
-    values[system.diagonal_slots] = np.append(
-        filled(size, 1.0), filled(weights.size, -_REGULARIZATION)
-    )
-    scaled = Sparse(pattern, entries)
-    factors = filled(size, 1.0)
-    for _ in range(_REFINEMENTS):
-        rhs = np.append(np.zeros(size), -scaled.transposed_dot(factors))
-        factors = factors + finite(system.solve(values, rhs)[:size])
+    scaled = Sparse(Pattern(pattern.shape, pattern.rows[used], pattern.cols[used]), entries[used])
+    inverse = LeastSquares(scaled.pattern).inverse(scaled.values)
+    factors = filled(v.size, 1.0)
+    for _ in range(_REFINEMENTS):  # w is the residual of Bᵀ·d = 1
+        sides = np.append(scaled.transposed_dot(factors), np.zeros(v.size))
+        factors = factors - scaled.dot(inverse(sides))
     return factors

@@ -8,8 +8,8 @@ import numpy as np
 
 from adaptive_tr.certificate import cones
 from adaptive_tr.certificate.least_violation import least_violation
-from adaptive_tr.certificate.residuals import NOISE
-from adaptive_tr.linalg.arrays import Index, Mask, Vector, any_of, filled, finite
+from adaptive_tr.linalg.arrays import NOISE, Index, Mask, Vector, any_of, filled, finite
+from adaptive_tr.linalg.least_squares import HALVINGS
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.box import Box
@@ -23,7 +23,6 @@ _CLEAR = 0.01  # the part of the squared violation that a step must remove to re
 _ROUNDING = 1e-14  # of a row's terms
 _DOUBTFUL = 1e-6  # a violation, likewise
 _ROUNDED_ZERO = 1e-9  # what rounding may leave of a bound that was computed from numbers up to 10⁶
-_LENGTHS = 0.25 ** np.arange(12)  # of the Gauss-Newton step
 
 PROVEN = Outcome(
     Status.INFEASIBLE,
@@ -139,7 +138,7 @@ def _falls(presolve: Presolve, point: Point, y: Vector, may_move: Mask) -> bool:
     is_unweighted = weights == 0
     before = abs(presolve.violations(point))
     enough = (1 - _CLEAR) * theta(point)
-    for length in _LENGTHS:
+    for length in HALVINGS[::2]:
         trial = point.evaluator.at(presolve.box.project(point.x + length * step))
         breaks_a_row = any_of(is_unweighted & (abs(presolve.violations(trial)) > before))
         if theta(trial) < enough and not breaks_a_row:

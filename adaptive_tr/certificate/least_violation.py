@@ -10,17 +10,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Vector, filled, finite, norm
+from adaptive_tr.linalg.arrays import Vector, norm
 from adaptive_tr.linalg.equilibration import equilibrated
-from adaptive_tr.linalg.factorization import SymmetricPattern
+from adaptive_tr.linalg.least_squares import DAMPING, HALVINGS, LeastSquares
 from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.problem.box import Box
 
 # All our own.
 _MOST_STEPS = 30  # each is a factorization
-_REGULARIZATION = 1e-10  # keeps x from moving along the null space
 _SETTLED = 1e-9  # the relative gain of a last step
-_LENGTHS = 0.5 ** np.arange(30)
 
 
 def least_violation(
@@ -28,11 +26,11 @@ def least_violation(
 ) -> tuple[Vector, Vector]:
     """The minimiser, and the rows' weights in the certificate: positive on an upper bound."""
     pattern = matrix.pattern
-    m, n = pattern.shape
+    n = pattern.shape[1]
     scaled, weights, units = equilibrated(matrix)
     rows = Box(weights * rows.lower, weights * rows.upper)
     box = Box(box.lower / units, box.upper / units)
-    system = SymmetricPattern(n + m, pattern.cols, n + pattern.rows, is_regularised=True)
+    system = LeastSquares(pattern)
 
     def violations(x: Vector) -> Vector:
         values = scaled.dot(x)
@@ -43,11 +41,10 @@ def least_violation(
     for _ in range(_MOST_STEPS):
         check_limits()
         is_active = (v != 0) | ~np.append(box.is_free, rows.is_free)
-        values = system.assemble(scaled.values * is_active[n + pattern.rows])
-        values[system.diagonal_slots] = np.append(is_active[:n] + _REGULARIZATION, filled(m, -1.0))
-        step = finite(system.solve(values, -v)[:n])
+        entries = scaled.values * is_active[n + pattern.rows]
+        step = system.inverse(entries, is_active[:n] + DAMPING)(-v)
         enough = (1 - _SETTLED) * norm(v)
-        trials = (x + length * step for length in _LENGTHS)
+        trials = (x + length * step for length in HALVINGS)
         better = next((trial for trial in trials if norm(violations(trial)) < enough), None)
         if better is None:
             break

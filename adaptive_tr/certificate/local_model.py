@@ -10,14 +10,13 @@ import numpy as np
 from adaptive_tr.linalg.arrays import Mask, Vector, filled, finite, indices, norm, sum_by
 from adaptive_tr.linalg.factorization import SymmetricPattern
 from adaptive_tr.linalg.krylov import lowest_eigenpair
+from adaptive_tr.linalg.least_squares import DAMPING
 from adaptive_tr.linalg.matrices import Matrix, SparseMatrix
 from adaptive_tr.linalg.sparse import Sparse
 
 # All our own.
-# On the rows' diagonal. Rows whose least singular value is below its root count as dependent.
-_DUAL_REGULARIZATION = 1e-10
 _LEAST_DELTA_W, _MOST_DELTA_W = 1e-8, 1e12
-_INVERSE_ITERATIONS = 6
+INVERSE_ITERATIONS = 8  # from a shift near the eigenvalue; each costs a solve
 _LANCZOS_STEPS = 100
 
 Solve = Callable[[Vector, Vector], tuple[Vector, Vector]]
@@ -67,7 +66,7 @@ class LocalKkt:
         )
         self.values = self.pattern.assemble(np.concatenate(values))
         self.values[self.pattern.diagonal_slots[: self.n][~is_free]] = 1.0
-        self.values[self.pattern.diagonal_slots[first:]] = -_DUAL_REGULARIZATION
+        self.values[self.pattern.diagonal_slots[first:]] = -DAMPING
 
     def factor(self, delta_w: float) -> Solve | None:
         """None unless W + δ_w·I is positive definite along the active rows."""
@@ -100,7 +99,7 @@ class LocalKkt:
 
 def least_curved(solve: Solve, start: Vector, units: Vector, rows: int) -> Vector:
     """Inverse iteration from a scaled `start`. It keeps a mixture of equally flat directions."""
-    for _ in range(_INVERSE_ITERATIONS):
+    for _ in range(INVERSE_ITERATIONS):
         start = solve(start / units, np.zeros(rows))[0] / units
         start /= norm(start) or 1.0
     return start * units

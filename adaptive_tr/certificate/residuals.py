@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from adaptive_tr.linalg.arrays import (
-    EPSILON,
+    ROUNDING,
     Mask,
     Vector,
     all_of,
@@ -23,8 +23,6 @@ from adaptive_tr.problem.evaluation import Point
 
 T = TypeVar("T")
 
-ROUNDING = 10 * EPSILON  # of a sum, relative to its terms
-NOISE = 1e3 * EPSILON  # likewise, of a long computation or of two ways to do it
 UNDERFLOW = 1e-140  # below this, squares lose their digits
 PART = 0.01  # of a tolerance, for errors that add up over the variables
 _PROBE = 1e-8  # a relative change in x over which a smooth function is linear, and a kink is not

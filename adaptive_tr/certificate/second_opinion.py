@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptive_tr.certificate.residuals import NOISE
 from adaptive_tr.certificate.slopes import SlopeCheck
-from adaptive_tr.linalg.arrays import Index, Vector, clip, filled, indices, inf_norm
+from adaptive_tr.linalg.arrays import NOISE, Index, Vector, clip, filled, indices, inf_norm
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem.evaluation import Point
 from adaptive_tr.problem.result import Outcome, Status

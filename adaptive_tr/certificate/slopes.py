@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptive_tr.certificate.residuals import NOISE
 from adaptive_tr.linalg.arrays import (
+    NOISE,
     Index,
     Vector,
     all_of,
@@ -30,6 +30,7 @@ from adaptive_tr.problem.statement import Original
 # All our own. Tighter ones find more wrong derivatives, and more that are only inexact.
 _STEP = 1e-6  # relative to each variable's size
 _CONFIRMING_STEPS = (10.0, 1.0, 0.1)  # times that
+_LONGEST = 1e3  # the first of them, where there is room: a long sum may absorb all shorter ones
 _NO_SIZE = 1e-8  # a variable below this is given the size 1
 _INEXACT = 1e-2  # the relative error that a derivative may have
 _CONSISTENT = 0.1  # the relative spread of the three slopes
@@ -121,7 +122,9 @@ class SlopeCheck:
         length = step[variable]
         if length != self._inside(step)[variable]:
             return None
-        written = np.array([self._difference(k * step) / k for k in _CONFIRMING_STEPS])
+        room = self.box.distance_to_bound(self.answer.x, step)[variable] / abs(2 * length)
+        multiples = min(_LONGEST, room / 2), *_CONFIRMING_STEPS[1:]
+        written = np.array([self._difference(k * step) / k for k in multiples])
         slopes = written.dot(self.weights)
         computed = self._predicted(step)
         is_touched = (written[1] != 0) | (computed != 0)

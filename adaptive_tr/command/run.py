@@ -22,7 +22,7 @@ from adaptive_tr.reporting.ipopt_log import ENDINGS, solver_message
 from adaptive_tr.reporting.log import write_lines
 from adaptive_tr.settings.options import Options, parse_options
 from adaptive_tr.settings.values import count, word
-from adaptive_tr.solve import solve
+from adaptive_tr.studies.starts import solve_from_starts
 
 _WRITE, _PRINT_VARIABLES, _PRINT_DUALS = 1, 2, 4  # the bits of wantsol
 # Any of these is accepted and none is used. Pyomo asks which ones are there by trying them.
@@ -78,7 +78,7 @@ def _solved(
             print(stop.outcome.message)
         y, z = np.zeros(model.header.constraints), np.zeros(model.header.variables)
         return _solution(stop.outcome, model.start, y, z, model.sense)
-    result = solve(problem, options, [sys.stdout], limits)
+    result = solve_from_starts(problem, options, [sys.stdout], limits)
     y, z = result.multipliers, result.bound_multipliers
     return _solution(result.outcome, result.x, y, z, problem.sense)
 

@@ -17,6 +17,8 @@ from adaptive_tr.kkt.active_set import USABLE, ActiveSetKkt
 from adaptive_tr.kkt.system import KktSolution
 from adaptive_tr.linalg.arrays import (
     EPSILON,
+    NOISE,
+    ROUNDING,
     Vector,
     all_of,
     any_of,
@@ -44,7 +46,6 @@ _SHORT = 1e-4  # likewise; after it, only the certificate can tell what is round
 _LONG, _ROUGH = 0.01, 1e-3  # likewise, and an error over the tolerance
 _PROMISING = 30.0  # residuals, as a multiple of the tolerance, that are worth a certificate
 _DEFINITE = 1e-7  # a scaled curvature that is positive beyond doubt
-_TOUCHING = 1e-13  # a relative distance from a bound
 _WRONG_SIGN = 1e-3  # of the tolerance, for a multiplier
 
 
@@ -177,10 +178,9 @@ class ActiveSetNewton:
         """Remove what is left of it, with the last factorization."""
         assert self.kkt
         residual = iterate.residual
-        rounding = 10 * EPSILON
-        if inf_norm(residual) <= rounding:
+        if inf_norm(residual) <= ROUNDING:
             return iterate
-        if all_of(abs(residual) <= rounding * abs(iterate.point.constraints)):
+        if all_of(abs(residual) <= ROUNDING * abs(iterate.point.constraints)):
             return iterate
         w = iterate.w + self.kkt.solve(np.zeros(iterate.w.size), -residual).dw
         if not is_finite(w):
@@ -249,7 +249,7 @@ class ActiveSetNewton:
             inside = clip(w, box.lower, box.upper)
             is_violated = inside != w
             if any_of(is_violated):
-                is_violated = abs(w - inside) > _TOUCHING * np.maximum(1.0, abs(iterate.w))
+                is_violated = abs(w - inside) > NOISE * np.maximum(1.0, abs(iterate.w))
                 is_violated &= ~self.nlp.is_fixed & (signs == 0.0)
             elif not any_of(signs):
                 return found

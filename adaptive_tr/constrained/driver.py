@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from adaptive_tr.certificate.better_point import is_clearly_better
 from adaptive_tr.certificate.residuals import PART
+from adaptive_tr.constrained.attempts import RETRIES, Retry, is_degenerate
 from adaptive_tr.constrained.interior_point.attempt import Attempt
 from adaptive_tr.constrained.interior_point.complementarity import as_ranges, product_signs
 from adaptive_tr.constrained.interior_point.method import InteriorPoint
 from adaptive_tr.constrained.square.blocks import is_square, solve_square
 from adaptive_tr.constrained.warm_start import as_it_stands, solve_from_warm_start
-from adaptive_tr.linalg.arrays import Vector, any_of, count, inf_norm
+from adaptive_tr.linalg.arrays import Vector, any_of, are_equal, count, inf_norm
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.methods import Method
 from adaptive_tr.nlp.lagrangian_hessian import LagrangianHessian, choose_hessian
@@ -22,9 +21,10 @@ from adaptive_tr.nlp.scaling import complete_scales, own_scales, users_scales
 from adaptive_tr.preparation import Preparation
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.presolve.reduction import Reduction
+from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.candidate import Candidate, Ending
 from adaptive_tr.problem.evaluation import Point
-from adaptive_tr.problem.result import Outcome, Status, Stop
+from adaptive_tr.problem.result import Outcome, Status, Stop, distinct_optima, is_lower
 from adaptive_tr.reporting.monitor import Monitor
 
 _NEAR_MU = 1e-7  # for an attempt that must keep near its start
@@ -32,20 +32,6 @@ _START_IS_BEST = Outcome(
     Status.STALLED,
     "No progress is possible: the start is feasible, and better than where the method ends.",
     guess="Rescale the model, or try another start.",
-)
-
-
-class _Retry(NamedTuple):
-    """A further attempt: from the user's start, unreduced, unrelaxed and with a cautious μ."""
-
-    has_natural_scales: bool
-    if_linear: bool  # whether it can end elsewhere on a model with linear constraints alone
-
-
-# On a nonlinear model the usual scales are more often right, so natural ones come last.
-_RETRIES = (
-    _Retry(has_natural_scales=False, if_linear=False),
-    _Retry(has_natural_scales=True, if_linear=True),
 )
 
 
@@ -65,28 +51,59 @@ def solve_constrained(
 
 def _from_afar(phases: _Phases, unreduced: Reduction, is_resumed: bool) -> Ending:
     presolve, given, monitor = phases.presolve, phases.given, phases.monitor
-    reduction = (monitor.options.presolve and Reduction.thorough(presolve, given.x)) or unreduced
+    reduction = (monitor.options.presolve and Reduction.thorough(presolve, given)) or unreduced
     if not is_resumed and (ending := phases.square_system(reduction)):
         return ending
 
     try:
-        endings = [phases.first_attempt(reduction)]
+        first = phases.first_attempt(reduction)
     except Stop as stop:
         # A variable that the presolve has put on its bound may be undefined there.
         if stop.outcome.status is not Status.UNDEFINED or not reduction.undo:
             raise
         return phases.first_attempt(unreduced)
-    for retry in _RETRIES:
-        if not _is_final(endings[-1]) and (ending := phases.further_attempt(unreduced, retry)):
-            endings.append(ending)
-    if _is_final(endings[-1]):
-        return endings[-1]
-    return min(endings, key=lambda ending: _rank(ending, monitor))
+    # A controller's next sample will not wait.
+    is_urgent = presolve.problem.is_one_of_many and presolve.looks_warm(given)
+    best = first
+    for retry in () if is_urgent else RETRIES[: phases.interior_point.parameters.attempts]:
+        if not _is_final(best):
+            ending = phases.further_attempt(reduction if retry.is_elsewhere else unreduced, retry)
+        elif not is_resumed and phases.is_suspect(best):
+            ending = phases.second_look(reduction, retry) if retry.is_elsewhere else None
+        else:
+            break
+        if ending and ending[0].status is Status.OPTIMAL:
+            _tell(first, ending, monitor)
+        if ending and _is_better(ending, best, monitor):
+            best = ending
+    return best
+
+
+def _tell(first: Ending, other: Ending, monitor: Monitor) -> None:
+    """That another attempt has found an optimum, unless that is the first one's."""
+    (outcome, answer), objective = first, other[1].point.objective
+    if outcome.status is not Status.OPTIMAL:
+        monitor.note(f"A first attempt had ended with {outcome.return_status}.")
+        return
+    monitor.optima += [answer.point.objective, objective]
+    if len(distinct_optima(monitor.optima, monitor.options.tol)) > 1:
+        monitor.note(
+            "The first answer was degenerate, and a second look found another optimum. This is "
+            "the better one; the option starts looks for more."
+        )
 
 
 def _is_final(ending: Ending) -> bool:
     outcome, _ = ending
     return outcome.status in (Status.OPTIMAL, Status.UNBOUNDED) or outcome.is_proven
+
+
+def _is_better(ending: Ending, best: Ending, monitor: Monitor) -> bool:
+    if _is_final(best):
+        objectives = ending[1].point.objective, best[1].point.objective
+        is_success = ending[0].status is Status.OPTIMAL
+        return is_success and is_lower(*objectives, monitor.options.tol)
+    return _is_final(ending) or _rank(ending, monitor) < _rank(best, monitor)
 
 
 def _rank(failure: Ending, monitor: Monitor) -> tuple[bool, bool, tuple[float, float]]:
@@ -99,6 +116,9 @@ def _rank(failure: Ending, monitor: Monitor) -> tuple[bool, bool, tuple[float, f
 class _Phases(Preparation):
     """Sets up each phase from the user's start, and runs it."""
 
+    first_start: Point
+    may_look_again = True
+    is_hasty = False  # whether the attempt at hand will be followed by one from the same start
     has_natural_scales = False  # whether the last attempt had them
 
     @cached_property
@@ -142,28 +162,66 @@ class _Phases(Preparation):
         if convex and not evaluator.call(evaluator.functions.has_constant_hessian):
             convex = None
         start = self._as_user_scaled(reduction) or self._barrier_start(
-            reduction, is_quadratic=bool(convex), prefers_natural=False
+            reduction, self._first_guess(reduction.box), is_quadratic=bool(convex)
         )
+        self.first_start = start.unscaled
         self.monitor.event("The barrier method.")
-        if not presolve.is_linear and any_of((signs := product_signs(start)) != 0):
-            self.monitor.event(f"Relaxing {count(signs != 0)} complementarity constraints by mu.")
-            return self._attempt(method.cautious(), as_ranges(start, signs), products=signs)
-        if not start.nlp.m:  # an adaptive μ would zigzag on a sharply curved objective
-            return self._attempt(method.cautious(), start, convex)
-        return self._attempt(method, start, convex, is_hasty=True)
+        self.is_hasty = method.parameters.attempts > 0
+        ending = self._relaxed_attempt(method, start, convex)
+        self.is_hasty = False
+        return ending
 
-    def further_attempt(self, reduction: Reduction, retry: _Retry) -> Ending | None:
-        """None if it would only repeat the last one."""
+    def _relaxed_attempt(
+        self, method: InteriorPoint, start: ScaledPoint, convex: InteriorPoint | None = None
+    ) -> Ending:
+        if not self.presolve.is_linear and any_of((signs := product_signs(start)) != 0):
+            self.monitor.event(f"Relaxing {count(signs != 0)} complementarity constraints by mu.")
+            self.may_look_again = False  # their solutions are all degenerate
+            return self._attempt(method.cautious(), as_ranges(start, signs), products=signs)
+        # Without constraints, an adaptive μ would zigzag on a sharply curved objective.
+        return self._attempt(method if start.nlp.m else method.cautious(), start, convex)
+
+    def further_attempt(self, reduction: Reduction, retry: Retry) -> Ending | None:
+        """None if it would only repeat an earlier one. With linear constraints alone, where a
+        failure is one of numerics, only other scales help."""
         is_linear, had_natural_scales = self.presolve.is_linear, self.has_natural_scales
-        if is_linear and not retry.if_linear:
+        x = retry.start(self.given.x, reduction.box)
+        is_unmoved = retry.is_elsewhere and are_equal(x, reduction.box.project(self.given.x))
+        if is_unmoved or (is_linear and not retry.has_natural_scales):
             return None
-        start = self._barrier_start(reduction, False, retry.has_natural_scales)
+        method = self.interior_point.cautious() if retry.is_cautious else self.interior_point
+        try:
+            start = self._barrier_start(reduction, x, prefers_natural=retry.has_natural_scales)
+        except Stop as stop:
+            if stop.outcome.status is not Status.UNDEFINED:
+                raise
+            return None
         has_new_scales = self.has_natural_scales and not had_natural_scales
         if retry.has_natural_scales and not (has_new_scales or is_linear):
             return None
-        scales = " and other scales" * has_new_scales
-        self.monitor.event(f"Another attempt from the start, with a monotone mu{scales}.")
-        return self._attempt(self.interior_point.cautious(), start)
+        self.monitor.event(f"Another attempt {retry.description}.")
+        return (self._relaxed_attempt if retry.is_elsewhere else self._attempt)(method, start)
+
+    def is_suspect(self, ending: Ending) -> bool:
+        (outcome, answer), tol = ending, self.certificate.tol
+        is_optimal = outcome.status is Status.OPTIMAL and self.may_look_again
+        return is_optimal and is_degenerate(self.presolve, answer, self.first_start, tol)
+
+    def second_look(self, reduction: Reduction, retry: Retry) -> Ending | None:
+        """An attempt after a success, which stands if this one meets a limit."""
+        monitor, evaluator = self.monitor, self.presolve.evaluator
+        limit = monitor.step_limit
+        monitor.step_limit = min(limit, monitor.steps + self.interior_point.parameters.look)
+        try:
+            return self.further_attempt(reduction, retry)
+        except Stop as stop:
+            if stop.outcome.status not in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+                raise
+            evaluator.limits.lift_if_over()
+            self.may_look_again = False
+            return None
+        finally:
+            monitor.step_limit = limit
 
     def start_as_answer(self, reduction: Reduction, is_stuck: bool = False) -> Ending | None:
         """The barrier would lead away from a start that is a solution, and perhaps to another."""
@@ -212,27 +270,42 @@ class _Phases(Preparation):
         )
 
     def _barrier_start(
-        self, reduction: Reduction, is_quadratic: bool, prefers_natural: bool
+        self,
+        reduction: Reduction,
+        x: Vector,
+        is_quadratic: bool = False,
+        prefers_natural: bool = False,
     ) -> ScaledPoint:
-        """The user's start, inside its bounds and scaled."""
+        """Inside its bounds, and scaled."""
         users = users_scales(reduction)
-        unscaled = self._inside(reduction, users.units if users else 1.0)
+        unscaled = self._inside(reduction, x, users.units if users else 1.0)
         start = self.scaled(unscaled, is_quadratic)
         natural = self.natural_scales(unscaled, start.nlp, prefers_natural)
         self.has_natural_scales = natural is not None
-        return self._start_in(reduction, natural) if natural else start
+        return self._start_in(reduction, x, natural) if natural else start
 
     def _as_user_scaled(self, reduction: Reduction) -> ScaledPoint | None:
         scales = complete_scales(reduction)
-        return self._start_in(reduction, scales) if scales else None
+        return self._start_in(reduction, self.given.x, scales) if scales else None
 
-    def _start_in(self, reduction: Reduction, scales: Scales) -> ScaledPoint:
-        point = self._inside(reduction, scales.units).unscaled
+    def _start_in(self, reduction: Reduction, x: Vector, scales: Scales) -> ScaledPoint:
+        point = self._inside(reduction, x, scales.units).unscaled
         return ScaledPoint(ScaledNlp(reduction, scales), point)
 
-    def _inside(self, reduction: Reduction, units: Vector | float) -> ScaledPoint:
+    def _inside(self, reduction: Reduction, x: Vector, units: Vector | float) -> ScaledPoint:
         push = self.interior_point.parameters.bound_push
-        return self.defined(reduction, reduction.box.interior(self.given.x, push, units))
+        return self.defined(reduction, reduction.box.interior(x, push, units))
+
+    def _first_guess(self, box: Box) -> Vector:
+        """A variable on its only bound has no guess. If the start is far from feasible, it is
+        probably far from that bound too, whose size is its only scale."""
+        x, parameters = box.project(self.given.x), self.interior_point.parameters
+        violation = inf_norm(self.presolve.violations(self.given))
+        if self.presolve.is_linear or not violation > 1:
+            return self.given.x
+        depth = min(parameters.bound_push * violation, parameters.most_push)
+        inward = np.isinf(box.upper - box.lower) * (1.0 * (x == box.lower) - (x == box.upper))
+        return np.asarray(x + inward * depth * np.where(x == 0, 1.0, abs(x)))
 
     def _attempt(
         self,
@@ -241,7 +314,6 @@ class _Phases(Preparation):
         convex: InteriorPoint | None = None,
         products: Vector | None = None,
         mu: float = 0.0,
-        is_hasty: bool = False,
     ) -> Ending:
         """With a `mu`, it keeps near the start. Scales that do not suit the end are chosen anew."""
         monitor, unbounded = self.monitor, None
@@ -249,7 +321,8 @@ class _Phases(Preparation):
         for left in reversed(range(method.parameters.rescalings + 1)):
             hessian = choose_hessian(self.method.hessian, start, monitor.note)
             attempt = Attempt(method, start, hessian, self.certificate, monitor, products)
-            attempt.is_hasty, attempt.may_rescale = is_hasty, left > 0 and not has_own_scales
+            attempt.is_hasty = self.is_hasty
+            attempt.may_rescale = left > 0 and not has_own_scales
             if mu:
                 attempt.restart(start, mu)
             else:

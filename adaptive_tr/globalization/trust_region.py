@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from adaptive_tr.globalization.base import Found, FullStep, Globalization
 from adaptive_tr.globalization.composite_step import CompositeSteps
 from adaptive_tr.globalization.trial_step import TrialStep
+from adaptive_tr.linalg.arrays import norm
 from adaptive_tr.model import Model, Trial
 from adaptive_tr.primal_dual.directions import Direction, NewtonSystem
 from adaptive_tr.primal_dual.iterate import BarrierIterate
@@ -33,6 +34,7 @@ class TrustRegion(Globalization):
     ) -> Found:
         for direction in directions:
             length = direction.alpha_primal * direction.length
+            self.trusts_newton = self.trusts_newton and not _is_leap(system, direction)
             if self.trusts_newton:
                 self.radius = max(self.radius, length)
             if not length <= self.radius:
@@ -71,3 +73,11 @@ class TrustRegion(Globalization):
             self.radius = checked_radius(self.rule.update(trial.rejected(self.radius), model))
             if not self.radius >= trial.length:
                 break
+
+
+def _is_leap(system: NewtonSystem, direction: Direction) -> bool:
+    """Whether only the bounds end a step that is as large as x. Its model is then refuted."""
+    iterate, alpha = system.iterate, direction.alpha_primal
+    if alpha >= system.parameters.halved_step:
+        return False
+    return 2 * alpha * direction.length > max(1.0, norm(iterate.w[: iterate.nlp.n]))

@@ -24,7 +24,8 @@ class SwitchingHessian(ExactHessian):
     band: float = 100.0  # how far √|B_ii| may stray from the mean before variable i is rescaled
 
     def start(self, point: Point, box: Box) -> None:
-        self.sizes = np.where(point.x == 0, 1.0, 0.0)
+        self.sizes = np.zeros(point.x.size)
+        self.unsized = np.where(point.x == 0, point.objective, 0.0)
         self.prefers_gauss_newton = True
 
     def model(self, point: Point) -> Model:
@@ -36,9 +37,11 @@ class SwitchingHessian(ExactHessian):
             return model
         # A fit's parameters change in proportion to their size, unless that is as good as zero.
         self.sizes = np.maximum(self.sizes, np.abs(point.x))
-        negligible = 0.01 * np.sqrt(np.abs(point.objective / self.gauss_newton.matrix.diagonal()))
+        # One that starts at zero has the size that would undo the first misfit.
+        misfit = np.maximum(self.unsized, 1e-4 * abs(point.objective))
+        least = np.sqrt(misfit / self.gauss_newton.matrix.diagonal())
         model = self.gauss_newton if self.prefers_gauss_newton else model
-        model.scale = np.maximum(self.sizes, np.fmin(1.0, negligible))
+        model.scale = np.maximum(self.sizes, np.fmin(1.0, least))
         return model
 
     def update(self, trial: Trial) -> None:

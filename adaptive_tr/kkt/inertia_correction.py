@@ -5,20 +5,12 @@ from __future__ import annotations
 import math
 
 from adaptive_tr.kkt.system import KktSolution, KktSystem, StaticRegularization
-from adaptive_tr.linalg.arrays import EPSILON, Vector, inf_norm
+from adaptive_tr.linalg.arrays import EPSILON, NOISE, Vector, inf_norm
+from adaptive_tr.parameters import Parameters
 
-# Wächter and Biegler's (2006, algorithm IC): δ_w⁰, δ_w^min, κ̄_w⁺, κ_w⁺ and 1/κ_w⁻.
-_FIRST_DELTA_W = 1e-4
 _LEAST_DELTA_W = 1e-20
-_FIRST_GROWTH = 100.0
-_GROWTH = 8.0
-_DECAY = 3.0
-
-# The rest are our own.
-_MOST_DECAY = 1e3  # the decay triples for as long as the first δ_w that is tried suffices
 _MOST_FACTORIZATIONS = 100  # for one step; enough for δ_w to cross its whole range
 _MOST_UNMET = 0.01  # the part of the violation that the static regularization may leave
-_NEGLIGIBLE_VIOLATION = 1e-13
 _INACCURATE = 1e-6  # a refined solve's relative error
 _UNSTABLE = 1e-3  # an unrefined one's
 _STATIC_STEP = 100.0  # the factor by which the static regularization moves,
@@ -29,9 +21,9 @@ _MANY_REFINEMENTS = 3  # in one solve; the next step then gets less static regul
 class InertiaCorrection:
     """It remembers what the last steps needed, and starts from there."""
 
-    def __init__(self) -> None:
-        self.last_delta_w = 0.0
-        self.decay = _DECAY
+    def __init__(self, parameters: Parameters) -> None:
+        self.parameters, self.last_delta_w = parameters, 0.0
+        self.decay = self.parameters.decay
         self.static: StaticRegularization | None = None
         self.pivots = False
 
@@ -56,7 +48,8 @@ class InertiaCorrection:
             self.static = _balanced(system.static, solution, dual_rhs, primal_rhs)
         if system.delta_w:
             is_first_try = system.delta_w == self._larger(0.0) and self.last_delta_w
-            self.decay = min(_DECAY * self.decay, _MOST_DECAY) if is_first_try else _DECAY
+            faster = min(self.parameters.decay * self.decay, self.parameters.most_decay)
+            self.decay = faster if is_first_try else self.parameters.decay
             self.last_delta_w = system.delta_w
         return solution
 
@@ -86,10 +79,11 @@ class InertiaCorrection:
 
     def _larger(self, delta_w: float) -> float:
         if delta_w:
-            return delta_w * (_GROWTH if self.last_delta_w else _FIRST_GROWTH)
+            parameters = self.parameters
+            return delta_w * (parameters.growth if self.last_delta_w else parameters.first_growth)
         if self.last_delta_w:
             return max(self.last_delta_w / self.decay, _LEAST_DELTA_W)
-        return _FIRST_DELTA_W
+        return self.parameters.first_delta_w
 
 
 def _balanced(
@@ -113,7 +107,7 @@ def _is_stable(solution: KktSolution) -> bool:
 
 def _unmet(system: KktSystem, solution: KktSolution, primal_rhs: Vector) -> float:
     violation = inf_norm(primal_rhs)
-    if not violation > _NEGLIGIBLE_VIOLATION:
+    if not violation > NOISE:
         return 0.0
     return min(1.0, system.row_error(solution.error.residual) / violation)
 

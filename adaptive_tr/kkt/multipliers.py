@@ -5,17 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from adaptive_tr.kkt.system import KktSystem, StaticRegularization
-from adaptive_tr.linalg.arrays import Mask, Vector, are_equal, filled, finite, inf_norm, norm
+from adaptive_tr.linalg.arrays import Mask, Vector, filled, finite, inf_norm, norm
+from adaptive_tr.linalg.least_squares import HALVINGS
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.nlp.scaled import ScaledPoint
 
 # Our own constants.
 _DELTA_C = 1e-8  # picks the smallest multipliers where rows are dependent, and biases others little
-TINY_DELTA_C = 1e-12  # whose bias the certificate passes, on ill-conditioned rows too
-_ACCURACY = 1e-8  # of a solve; δ_c causes a larger error
-_MOST_REVISIONS = 10  # of the active set; each costs a factorization
-_MOST_STEPS = 40  # likewise
-_LENGTHS = 0.5 ** np.arange(20)
+_TINY_DELTA_C = 1e-12  # whose bias the certificate passes, on ill-conditioned rows too
+_MOST_STEPS = 40  # each costs a factorization
 _STALLED = 0.999  # the part of the residual that a last step leaves
 
 
@@ -28,38 +26,6 @@ def least_squares_multipliers(
     if not system:
         return zeros
     return finite(system.solve(-point.lagrangian_gradient(zeros) - signed_z, zeros).dy)
-
-
-def smallest_multipliers(
-    point: ScaledPoint,
-    hessian: SparseMatrix,
-    active_signs: Vector,
-    most: float,
-    delta_c: float = _DELTA_C,
-) -> Vector | None:
-    """The smallest y that suits the active bounds' signs; None if that exceeds `most`.
-
-    Where multipliers are not unique, as under complementarity, the barrier method's drift off.
-    """
-    nlp = point.nlp
-    zeros = np.zeros(nlp.m)
-    sigma = np.concatenate([np.ones(nlp.n), zeros])
-    is_held = active_signs != 0
-    for _ in range(_MOST_REVISIONS):
-        system = projection(point, hessian, sigma, nlp.is_fixed | is_held, delta_c)
-        if not system:
-            return None
-        dw, y, _ = system.solve(-point.lagrangian_gradient(zeros), zeros)
-        if not inf_norm(y) <= most:
-            return None
-        z = -point.lagrangian_gradient(y)
-        was_held = is_held
-        is_held = active_signs * np.where(was_held, z, dw) > 0
-        if are_equal(was_held, is_held):
-            break
-    assert system
-    y += system.solve(z, zeros).dy  # takes out the bias of δ_c
-    return np.where(nlp.is_fixed[nlp.n :] | (active_signs[nlp.n :] * y > 0), y, 0.0)
 
 
 def stationary_multipliers(
@@ -79,13 +45,13 @@ def stationary_multipliers(
     gradient = point.lagrangian_gradient(y)
     is_held = nlp.is_fixed | (active_signs != 0)
     for step in range(_MOST_STEPS):
-        if not (system := projection(point, hessian, ones, is_held, TINY_DELTA_C)):
+        if not (system := projection(point, hessian, ones, is_held, _TINY_DELTA_C)):
             break
         dy = system.solve(-gradient, 0 * y).dy
         change = point.lagrangian_gradient(y + dy) - gradient
         if not step and not inf_norm((gradient + change)[~is_held]) <= enough:
             return None  # whatever the signs
-        length = min(_LENGTHS, key=lambda t: norm(unbalanced(gradient + t * change))) if step else 1
+        length = min(HALVINGS, key=lambda t: norm(unbalanced(gradient + t * change))) if step else 1
         before, y, gradient = unbalanced(gradient), y + length * dy, gradient + length * change
         if step and not norm(unbalanced(gradient)) < _STALLED * norm(before):
             break
@@ -111,5 +77,5 @@ def projection(
     system = KktSystem(nlp, SparseMatrix(pattern, values), point.jacobian, sigma, is_held)
     if not system.is_small:  # δ_c makes it quasi-definite already, and refining is dear
         system.static = StaticRegularization(0.0, 0.0)
-        system.accuracy = _ACCURACY
+        system.accuracy = _DELTA_C  # which causes that much error anyway
     return system if system.factor(0.0, delta_c) == 0 else None

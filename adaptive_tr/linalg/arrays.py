@@ -19,6 +19,8 @@ Index = NDArray[Any]
 Mask = NDArray[Any]
 
 EPSILON = float(np.finfo(float).eps)
+ROUNDING = 10 * EPSILON  # of a sum, relative to its terms
+NOISE = 1e3 * EPSILON  # likewise, of a long computation or of two ways to do it
 _BOOL = np.dtype(bool)
 _SHARED_DRAW = 2048  # numbers that serve all small models, since a generator is slow to seed
 _ALIGNED_FROM = 256  # entries, from which OpenBLAS's sum rounds by the vector's address

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from adaptive_tr.linalg.arrays import (
+    NOISE,
     Index,
     Vector,
     all_of,
@@ -34,11 +35,9 @@ _BAND = 100.0
 _UNIT_BAND = 10.0  # likewise for a variable's size
 _MOST_BY_SLOPES = 8.0  # the factor on a unit; a slope is often tiny only at the start
 _TRACE = 1e-5
-_VANISHED = 1e-13  # a slope that is only the rounding of a start at zero
 # How far a model's scaled numbers are from 1: the root mean square, in powers of two.
 _UNIFORM, _NEARLY_UNIFORM, _BADLY_SCALED = 2.5, 3.2, 6.0
 _MOST_VIOLATION = 1e6  # of the start, in natural units
-_FAR_MORE = 10  # bounded variables, for each one in the objective
 
 
 def users_scales(reduction: Reduction, problem: Problem | None = None) -> Scales | None:
@@ -83,7 +82,7 @@ def row_units(start: ScaledPoint) -> Vector:
     distances = np.minimum(abs(values - box.lower), abs(values - box.upper))
     sizes = np.fmax(point.slope_sizes.row_sizes()[nlp.rows], distances)
     both = np.array([sizes, bound_sizes(box.lower, box.upper)])
-    return np.asarray(np.where(both > _VANISHED, both, 1.0).min(axis=0, initial=1.0))
+    return np.asarray(np.where(both > NOISE, both, 1.0).min(axis=0, initial=1.0))
 
 
 def own_scales(point: ScaledPoint, curvature: Vector) -> Scales:
@@ -132,7 +131,7 @@ def natural_scales(
     sizes = start_sizes, bound_sizes(box.lower, box.upper)
     distances = np.minimum(abs(rows - row_box.lower), abs(rows - row_box.upper)) * is_guess
     distances = np.fmax(distances, finite(bound_sizes(row_box.lower, row_box.upper)))
-    distances[distances < _VANISHED] = 0.0  # rounding says nothing of a row's size
+    distances[distances < NOISE] = 0.0  # rounding says nothing of a row's size
 
     def data_with(curvature: Vector) -> ScalingData:
         return ScalingData(
@@ -169,17 +168,7 @@ def natural_scales(
     violations = finite(rows - row_box.project(rows)) * is_guess
     if inf_norm(violations / natural.rows) > _MOST_VIOLATION:
         return None
-    return Scales(natural.variables, 1 / natural.rows, _against_barrier(nlp) / natural.objective)
-
-
-def _against_barrier(nlp: ScaledNlp) -> float:
-    """A weight for an objective with slopes near 1. The barrier has such a term for every bound,
-    and if those are far more, it alone leads the first steps."""
-    box, problem = nlp.reduction.box, nlp.presolve.problem
-    bounded = count(box.is_free & (np.isfinite(box.lower) | np.isfinite(box.upper)))
-    used = count(problem.functions.objective_variables())
-    ratio = bounded / max(used, 1)
-    return float(_power_of_two(min(ratio, _BAND))) if ratio > _FAR_MORE else 1.0
+    return Scales(natural.variables, 1 / natural.rows, 1 / natural.objective)
 
 
 def _choose_scales(point: ScaledPoint, unit: float, is_quadratic: bool, is_warm: bool) -> Scales:
@@ -196,7 +185,7 @@ def _choose_scales(point: ScaledPoint, unit: float, is_quadratic: bool, is_warm:
         box, rows = reduction.row_box, point.constraints
         distances = np.minimum(abs(rows - box.lower), abs(rows - box.upper))
         slopes = np.maximum(slopes, np.minimum(distances, 1 / band))
-    slopes[slopes < _VANISHED] = 1.0
+    slopes[slopes < NOISE] = 1.0
     slope = max(inf_norm(point.gradient * units), unit * min(1.0, inf_norm(units)))
     weight = min(max(slope, 1.0), band) / slope
     return _with_users(problem, nlp.rows, units, clip(slopes, 1 / band, band) / slopes, weight)

@@ -12,6 +12,7 @@ import numpy as np
 from adaptive_tr.linalg.arrays import Vector, all_of, any_of, indices
 from adaptive_tr.presolve import eliminations
 from adaptive_tr.presolve.bounds import Presolve
+from adaptive_tr.presolve.split_equations import split_equations
 from adaptive_tr.problem.box import Box
 from adaptive_tr.problem.evaluation import Point
 
@@ -34,12 +35,18 @@ class Reduction:
             self.box = Box(np.where(is_used, box.lower, x), np.where(is_used, box.upper, x))
 
     @classmethod
-    def thorough(cls, presolve: Presolve, x: Vector) -> Reduction | None:
+    def thorough(cls, presolve: Presolve, start: Point) -> Reduction | None:
         """None if the linear rows conflict. They are then all kept, to be named in the end."""
-        reduction = cls(presolve, x)
-        if not any_of(presolve.is_general[presolve.linear.rows]):
+        reduction, x = cls(presolve, start.x), start.x
+        split = split_equations(presolve, start)
+        if not (split or any_of(presolve.is_general[presolve.linear.rows])):
             return reduction
         system = eliminations.LinearSystem(presolve, reduction.box)
+        if split:
+            first, second = split.rows
+            system.row_lower[first] = system.row_upper[first] = split.bounds[0]
+            system.is_kept[second] = False
+            system.undo.append(split.restore)
         try:
             system.merge_chains()
             for _ in range(_MOST_PASSES):

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from adaptive_tr.linalg.arrays import (
-    EPSILON,
+    ROUNDING,
     Vector,
     indices,
     min_or_zero,
@@ -20,8 +20,6 @@ from adaptive_tr.linalg.arrays import (
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.nlp.scaled import PrimalDual, ScaledPoint
 from adaptive_tr.primal_dual.problem import BarrierProblem
-
-_ROUNDING = 10 * EPSILON
 
 
 class BarrierIterate(PrimalDual):
@@ -112,8 +110,8 @@ class BarrierIterate(PrimalDual):
         slopes = abs(self.point.jacobian)
         y = abs(self.y)
         dual = abs(self.dual_residual)
-        dual[:n] -= 10 * _ROUNDING * slopes.transposed_dot(y)
-        primal = abs(self.residual) - _ROUNDING * slopes.dot(abs(self.w[:n]))
+        dual[:n] -= 10 * ROUNDING * slopes.transposed_dot(y)
+        primal = abs(self.residual) - ROUNDING * slopes.dot(abs(self.w[:n]))
         mean_multiplier = (one_norm(self.z) + one_norm(y)) / max(self.z.size + y.size, 1)
         s_d = max(1.0, mean_multiplier / self.parameters.s_max)
         return -min(min_or_zero(-dual) / s_d, min_or_zero(-primal))

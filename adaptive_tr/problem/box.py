@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptive_tr.linalg.arrays import Mask, Vector, any_of, is_finite
+from adaptive_tr.linalg.arrays import Mask, Vector, any_of, generic_vector, is_finite
 from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.evaluation import Point
 
@@ -51,6 +51,18 @@ class Box:
         # At an infinite bound the sum may be NaN, which `fmax` and `fmin` pass over.
         x = np.fmax(x, lower + push * np.minimum(np.maximum(units, abs(lower)), width))
         return np.fmin(x, upper - push * np.minimum(np.maximum(units, abs(upper)), width))
+
+    def well_inside(self, x: Vector, depth: float) -> Vector:
+        """x, moved off its bounds by `depth`, and by less where they are close together."""
+        push = min(depth, 0.3)
+        return self.interior(x, push, depth / push)
+
+    def nearby(self, x: Vector, part: float, seed: int = 0) -> Vector:
+        """A generic point inside, about this part of each variable's size or range away from x."""
+        sizes = np.minimum(np.maximum(abs(x), 1.0), self.upper - self.lower)
+        step = part * sizes * generic_vector(x.size, seed)
+        step = np.where(self.distance_to_bound(x, step) > abs(step), step, -step)
+        return self.interior(x + step, part / 10)
 
     def short_of_bounds(self, x: Vector, tau: float) -> Box:
         """The box that reaches the fraction `tau` of the way from x to each bound."""

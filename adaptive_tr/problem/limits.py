@@ -58,6 +58,11 @@ class Limits:
         """The outcome is decided, and what remains is to report it."""
         self.deadline = math.inf
 
+    def lift_if_over(self) -> None:
+        """Time has run out while an answer was in hand, which has yet to be checked."""
+        if time.perf_counter() > self.deadline:
+            self.lift()
+
     def _on_interrupt(self, number: int, frame: object) -> None:
         self.is_interrupt_pending = self.was_interrupted = True
         raise KeyboardInterrupt

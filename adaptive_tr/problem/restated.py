@@ -84,8 +84,8 @@ def drop_bounds(problem: Problem, lowest: float, highest: float) -> str:
     )
 
 
-class Negated(Functions):
-    """With −f for f."""
+class Restated(Functions):
+    """The constraints of `inner`, with an objective that a subclass makes of its functions."""
 
     def __init__(self, inner: Functions) -> None:
         super().__init__()
@@ -94,20 +94,6 @@ class Negated(Functions):
     @property
     def jacobian_pattern(self) -> Pattern:
         return self.inner.jacobian_pattern
-
-    def values(self, x: Vector) -> tuple[float, Vector]:
-        objective, constraints = self.inner.values(x)
-        return -objective, constraints
-
-    def derivatives(self, x: Vector) -> tuple[Vector, Vector]:
-        gradient, jacobian = self.inner.derivatives(x)
-        return -gradient, jacobian
-
-    def hessian(self, x: Vector, weight: float, multipliers: Vector) -> Matrix:
-        return self.inner.hessian(x, -weight, multipliers)
-
-    def plain(self) -> Functions:
-        return self if (plain := self.inner.plain()) is self.inner else Negated(plain)
 
     def linear_rows(self) -> LinearRows:
         return self.inner.linear_rows()
@@ -129,6 +115,24 @@ class Negated(Functions):
 
     def notes(self) -> list[str]:
         return self.inner.notes()
+
+
+class Negated(Restated):
+    """With −f for f."""
+
+    def values(self, x: Vector) -> tuple[float, Vector]:
+        objective, constraints = self.inner.values(x)
+        return -objective, constraints
+
+    def derivatives(self, x: Vector) -> tuple[Vector, Vector]:
+        gradient, jacobian = self.inner.derivatives(x)
+        return -gradient, jacobian
+
+    def hessian(self, x: Vector, weight: float, multipliers: Vector) -> Matrix:
+        return self.inner.hessian(x, -weight, multipliers)
+
+    def plain(self) -> Functions:
+        return self if (plain := self.inner.plain()) is self.inner else Negated(plain)
 
 
 class _NegatedOriginal(Original):

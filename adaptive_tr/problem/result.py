@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, NamedTuple
@@ -105,6 +105,20 @@ def empty_history() -> dict[str, list[float]]:
     return {name: [] for name in ("obj", "inf_pr", "inf_du", "radius", "d_norm", "n_call_nlp_f")}
 
 
+def is_lower(objective: float, other: float, tol: float) -> bool:
+    """Whether it is that of another optimum: lower by more than two solves may differ."""
+    return other - objective > tol**0.75 * max(abs(objective), abs(other)) + tol
+
+
+def distinct_optima(objectives: Iterable[float], tol: float) -> list[float]:
+    """The lowest first."""
+    distinct: list[float] = []
+    for objective in sorted(objectives):
+        if not distinct or is_lower(distinct[-1], objective, tol):
+            distinct.append(objective)
+    return distinct
+
+
 @dataclass
 class Result:
     """Where a solve has ended. `objective` and the multipliers are those of the minimisation."""
@@ -125,6 +139,7 @@ class Result:
     stands_in: bool = False  # for Ipopt
     events: Sequence[Event] = ()
     errors: KktErrors | None = None  # measured only for a log
+    other_optima: Sequence[float] = ()  # their objectives as the user reads them, the best first
 
     @property
     def status(self) -> Status:

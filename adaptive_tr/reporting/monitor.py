@@ -40,12 +40,14 @@ class Monitor:
     ) -> None:
         self.options, self.sense = options, sense
         self.logs, self.step_logs = logs, [log for log in logs if log.shows_steps]
-        self.is_introduced = False
+        self.is_introduced, self.step_limit = False, options.step_limit
         self.watcher: Callable[[Candidate], Outcome | None] | None = None  # it may end the solve
+        self.restorers: list[Callable[[Candidate], Candidate]] = []  # undo each substitution
         self.user_errors = user_errors  # NumPy's settings, under which the callback runs
         self.barrier_history: list[BarrierStep] = []
         self.notes = list(notes)
         self.events: list[Event] = []
+        self.optima: list[float] = []  # the objective at each that an attempt has ended at
         self.incumbent = Incumbent(options.constr_viol_tol)
         self.history = empty_history()
 
@@ -73,7 +75,7 @@ class Monitor:
                 log.note(text)
 
     def before_step(self) -> None:
-        if self.steps >= self.options.step_limit:
+        if self.steps >= self.step_limit:
             raise Stop(
                 Status.ITERATION_LIMIT,
                 f"Out of steps after {self.steps}. Raise max_iter, or solve again from here.",
@@ -95,8 +97,13 @@ class Monitor:
         objective, evaluations = self.sense * point.objective, point.evaluator.counts.objective
         row = (objective, candidate.infeasibility, optimality, radius, step_norm, evaluations)
         self._append(row, ratio, phase, barrier if self.steps >= 0 or barrier.mu else _START)
-        if callback := self.options.callback:
-            iterate = Iterate(self.steps, point.x.copy(), *row[:4], *self.as_posed(candidate))
+        if (callback := self.options.callback) or self.watcher:
+            for restore in reversed(self.restorers):
+                candidate = restore(candidate)
+        if callback:
+            iterate = Iterate(
+                self.steps, candidate.point.x.copy(), *row[:4], *self.as_posed(candidate)
+            )
             with np.errstate(**self.user_errors):
                 if callback(iterate):
                     raise Stop(Status.INTERRUPTED, "Stopped by the callback.")

@@ -39,6 +39,18 @@ def _function(value: Any) -> Any:
     return value
 
 
+def _starts(value: Any) -> int:
+    if not (starts := count(value)):
+        raise ValueError("expected a whole number, 1 or more")
+    return starts
+
+
+def _executor(value: Any) -> Any:
+    if not hasattr(value, "submit"):
+        raise ValueError("expected a concurrent.futures.Executor")
+    return value
+
+
 def _method(value: Any) -> Method:
     return value if isinstance(value, Method) else METHODS[word(value, METHODS)]
 
@@ -84,6 +96,9 @@ class Options:
     stopping: str = option("default", lambda value: word(value, ("default", "paper")))
     warm_start: bool = option(True, boolean)
     keep_best: bool = option(False, boolean)
+    starts: int = option(1, _starts)
+    seed: int = option(0, count)
+    executor: Any = option(None, _executor)
     presolve: bool = option(True, boolean)
     scaling: str = option(
         "user", lambda value: word(value, ("user", "user_only", "user_first", "automatic", "none"))

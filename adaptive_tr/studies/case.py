@@ -16,6 +16,11 @@ class Case(ABC):
 
     scenario_form: str  # what a scenario is, for the error about one that is not
 
+    @property
+    @abstractmethod
+    def calls_other_code(self) -> bool:
+        """Whether the model has external functions, which may crash or keep a state."""
+
     @abstractmethod
     def problem(self, scenario: Any = None) -> AbstractContextManager[Problem]:
         """The problem, while the model has the data of a scenario that `encode` has returned."""

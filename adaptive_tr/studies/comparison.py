@@ -21,8 +21,8 @@ from adaptive_tr.problem.result import Status
 from adaptive_tr.reporting import plots
 from adaptive_tr.settings.options import Options, parse_options
 from adaptive_tr.settings.values import nearest
-from adaptive_tr.solve import solve
 from adaptive_tr.studies.case import Case
+from adaptive_tr.studies.starts import solve_from_starts
 
 Methods = Iterable[str | Method] | Mapping[str, Mapping[str, Any]] | None
 _COSTS = ("steps", "evaluations", "gradients", "hessians", "seconds")
@@ -200,7 +200,7 @@ def compare(
 def _row(name: str, label: str, case: Case, options: Options) -> Row:
     with case.problem() as problem:
         started = time.perf_counter()
-        result = solve(problem, options)
+        result = solve_from_starts(problem, options)
     if result.outcome.status is Status.INTERRUPTED and not options.callback:
         raise KeyboardInterrupt
     counts, outcome = result.counts, result.outcome

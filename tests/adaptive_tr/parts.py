@@ -84,7 +84,9 @@ class RandomIterate:
 
     def system(self, mu=0.1):
         """Not yet factored."""
-        return NewtonSystem(self.iterate, lambda _: self.hessian, InertiaCorrection(), mu, 1e-12)
+        return NewtonSystem(
+            self.iterate, lambda _: self.hessian, InertiaCorrection(Parameters()), mu, 1e-12
+        )
 
     def kkt_matrix(self, delta_w, delta_c):
         """In the entries of w that are not fixed, and y."""

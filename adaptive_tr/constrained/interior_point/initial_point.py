@@ -22,7 +22,7 @@ _DISTANT = 1e3  # times the margin: a distance that does not count in the means
 def at_users_start(
     problem: BarrierProblem, point: ScaledPoint, hessian: SparseMatrix
 ) -> BarrierIterate:
-    """With z = 1, and y by least squares."""
+    """With z = 1."""
     barrier, parameters = problem.barrier, problem.barrier.parameters
     w = with_interior_slacks(barrier, point, parameters.bound_push)
     z = np.minimum(1.0, parameters.most_complementarity / barrier.distances(w))
@@ -32,7 +32,7 @@ def at_users_start(
 def centred(
     problem: BarrierProblem, point: ScaledPoint, hessian: SparseMatrix, mu: float
 ) -> BarrierIterate:
-    """Near a point that an earlier phase has reached, with d·z = μ and y by least squares."""
+    """Near a point that an earlier phase has reached, with d·z = μ."""
     nlp, barrier = problem.nlp, problem.barrier
     push = min(barrier.parameters.bound_push, mu)
     inside = barrier.box.interior(point.w, push)
@@ -40,7 +40,7 @@ def centred(
         moved = nlp.at(inside)
         point = moved if moved.is_defined else point
     w = with_interior_slacks(barrier, point, push)
-    z = np.minimum(mu / barrier.distances(w), barrier.parameters.most_multiplier)
+    z = np.minimum(mu / barrier.distances(w), 1 / push)
     return _with_y(problem, w, point, z, hessian)
 
 
@@ -54,9 +54,12 @@ def with_interior_slacks(barrier: Barrier, point: ScaledPoint, push: float) -> V
 def _with_y(
     problem: BarrierProblem, w: Vector, point: ScaledPoint, z: Vector, hessian: SparseMatrix
 ) -> BarrierIterate:
-    y = least_squares_multipliers(point, hessian, problem.barrier.signed(z))
-    is_plausible = inf_norm(y) <= problem.barrier.parameters.most_multiplier
-    return BarrierIterate(problem, w, point, y * is_plausible, z)
+    """By least squares. Far from the constraints, that would only put noise into the Hessian."""
+    y = np.zeros(problem.nlp.m)
+    terms = 1 + abs(point.jacobian).dot(abs(w[: problem.nlp.n]))
+    if inf_norm(point.violations / terms) <= problem.barrier.parameters.estimates_y:
+        y = least_squares_multipliers(point, hessian, problem.barrier.signed(z))
+    return BarrierIterate(problem, w, point, y, z)
 
 
 def _is_convex(point: ScaledPoint, hessian: SparseMatrix) -> bool:

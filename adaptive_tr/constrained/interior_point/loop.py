@@ -8,7 +8,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from adaptive_tr.certificate.residuals import NOISE
 from adaptive_tr.constrained.interior_point.method import InteriorPoint
 from adaptive_tr.constrained.interior_point.negative_curvature import along_negative_curvature
 from adaptive_tr.constrained.interior_point.progress import Progress
@@ -16,7 +15,8 @@ from adaptive_tr.globalization.base import Found
 from adaptive_tr.globalization.reduced_model import ReducedModel
 from adaptive_tr.kkt.inertia_correction import InertiaCorrection
 from adaptive_tr.kkt.multipliers import least_squares_multipliers
-from adaptive_tr.linalg.arrays import Vector, inf_norm, norm
+from adaptive_tr.kkt.system import KktSystem
+from adaptive_tr.linalg.arrays import NOISE, Vector, inf_norm, norm
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.model import Trial
 from adaptive_tr.nlp.lagrangian_hessian import LagrangianHessian
@@ -44,7 +44,8 @@ class BarrierLoop:
     ) -> None:
         self.method, self.hessian, self.monitor = method, hessian, monitor
         self.iterate, self.nlp, self.mu, self.least_mu = start, start.nlp, mu, least_mu
-        self.correction, self.progress = InertiaCorrection(), Progress(start)
+        self.correction = InertiaCorrection(method.parameters)
+        self.progress = Progress(start, self.nlp.presolve.is_linear)
         self._hessian_at = _LatestHessian(hessian)
         self.barrier, self.globalization = (
             copy.copy(method.barrier),
@@ -95,10 +96,10 @@ class BarrierLoop:
 
     def _runs_off(self, step: Step, trial: Trial) -> bool:
         """A huge step that leaves the violation as it is would only bury that in rounding."""
-        if self.is_nearly_feasible or step.linear_gain > self.method.parameters.no_gain:
+        parameters = self.method.parameters
+        if self.is_nearly_feasible or step.linear_gain > parameters.no_gain:
             return False
-        size = max(1.0, norm(self.iterate.w[: self.nlp.n]))
-        return trial.step_norm > self.method.parameters.huge_step * size
+        return trial.step_norm > parameters.huge_step * max(1.0, norm(self.iterate.w[: self.nlp.n]))
 
     def follow_negative_curvature(self, event: str = "") -> bool:
         """Take a step along it, if there is any."""
@@ -136,7 +137,7 @@ class BarrierLoop:
             y = _least_residual_multipliers(step, new.with_multipliers(old.y, z))
         else:
             z = np.maximum(z, self.mu / old.parameters.kappa_sigma / new.d)
-        self.iterate = self._without_cancelling(new.with_multipliers(y, z), system.kkt.hessian)
+        self.iterate = self._without_cancelling(new.with_multipliers(y, z), system.kkt)
         self.hessian.update(old.point, new.point, self.iterate.y)
         accepted = Accepted(old, self.iterate, self.mu, step, trial, system.kkt.delta_w)
         self.globalization.update(trial, self.model())
@@ -146,18 +147,17 @@ class BarrierLoop:
         self.record(trial, step.alpha, direction.alpha_dual, accepted.delta_w)
         return True
 
-    def _without_cancelling(self, iterate: BarrierIterate, pattern: SparseMatrix) -> BarrierIterate:
-        """The multipliers of dependent constraints may grow freely, and their rounding then spoils
-        W. Those of least squares take their place if they balance the gradient better."""
-        y, jacobian, most = iterate.y, iterate.point.jacobian, iterate.parameters.cancelling
-        if not inf_norm(y) > most or self.method.is_convex or iterate.problem.delta_c:
+    def _without_cancelling(self, iterate: BarrierIterate, kkt: KktSystem) -> BarrierIterate:
+        """Where the step's constraints were dependent, only the regularization has set y, and it
+        would spoil W. That of least squares takes its place if it balances the gradient better."""
+        y, most = iterate.y, iterate.parameters.cancelling
+        if not (size := inf_norm(y)) > most or self.method.is_convex or iterate.problem.delta_c:
             return iterate
-        terms = inf_norm(abs(jacobian).transposed_dot(abs(y)))
-        if not terms > most * inf_norm(jacobian.transposed_dot(y)):
+        if not size > most * inf_norm(kkt.jacobian.transposed_dot(y)):
             return iterate
-        y = least_squares_multipliers(iterate.point, pattern, iterate.barrier.signed(iterate.z))
+        y = least_squares_multipliers(iterate.point, kkt.hessian, iterate.barrier.signed(iterate.z))
         other = iterate.with_multipliers(y, iterate.z)
-        uncertain = inf_norm(iterate.dual_residual) + NOISE * terms
+        uncertain = inf_norm(iterate.dual_residual) + NOISE * size
         return other if inf_norm(other.dual_residual) < uncertain else iterate
 
     def record(

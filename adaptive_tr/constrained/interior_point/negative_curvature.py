@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import numpy as np
-
+from adaptive_tr.certificate.local_model import INVERSE_ITERATIONS
 from adaptive_tr.globalization.base import Found
 from adaptive_tr.globalization.composite_step import Move
 from adaptive_tr.kkt.system import KktSystem
 from adaptive_tr.linalg.arrays import EPSILON, generic_vector, inf_norm, norm
+from adaptive_tr.linalg.least_squares import HALVINGS
 from adaptive_tr.model import Trial
 from adaptive_tr.primal_dual.directions import NewtonSystem, NoDirection
 from adaptive_tr.primal_dual.step import Step
 
 _CLEAR = 1e-7  # scaled curvature that counts; less may be the regularization's own
-_INVERSE_ITERATIONS = 8
-_LENGTHS = 0.25 ** np.arange(1, 12)  # relative to the size of x
 
 
 def along_negative_curvature(system: NewtonSystem, mu: float, radius: float) -> Found:
@@ -45,7 +43,7 @@ def along_negative_curvature(system: NewtonSystem, mu: float, radius: float) -> 
 def _inverse_iteration(kkt: KktSystem) -> Move:
     """The least curved step along the constraints, with ‖dx‖ = 1; zero if there is no freedom."""
     dx = generic_vector(kkt.n)
-    for _ in range(_INVERSE_ITERATIONS):
+    for _ in range(INVERSE_ITERATIONS):
         dw, dy, _error = kkt.tangential_solve(dx)
         vector = Move(dw, dy).times(1 / (norm(dw[: kkt.n]) or 1.0))
         dx = vector.dw[: kkt.n]
@@ -60,7 +58,7 @@ def _descend(
     sign = -1.0 if vector.dw @ system.dual_rhs(mu, mu) < 0 else 1.0
     dy = old.problem.primal_part(vector.dy)
     rounding = 100 * EPSILON * abs(old.phi(mu))
-    for length in sign * _LENGTHS * size:
+    for length in sign * HALVINGS[2::2] * size:
         direction = system.completed(length * vector.dw, length * dy, mu, system.tau)
         distance = direction.alpha_primal * direction.length
         predicted = -curvature * distance**2 / 2

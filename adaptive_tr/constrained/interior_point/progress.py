@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from adaptive_tr.certificate.residuals import NOISE
-from adaptive_tr.linalg.arrays import inf_norm
+from collections import deque
+
+from adaptive_tr.linalg.arrays import NOISE, inf_norm
 from adaptive_tr.primal_dual.iterate import BarrierIterate
 from adaptive_tr.primal_dual.step import Accepted
 
@@ -13,12 +14,13 @@ _INDEFINITE = 1e-4  # a δ_w that is more than a trace of rounding
 class Progress:
     """Runs of consecutive steps of each kind."""
 
-    def __init__(self, start: BarrierIterate) -> None:
-        self.parameters = start.parameters
+    def __init__(self, start: BarrierIterate, is_linear: bool) -> None:
+        self.parameters, self.is_linear = start.parameters, is_linear
         self.least_error = start.mean_error
         self.idle_steps = 0  # that have not halved the least error
         self.indefinite_steps = 0  # idle ones, with an indefinite Hessian
-        self.short_steps = 0
+        # Of each of the last steps, its part of Newton's over the least that counts.
+        self.parts: deque[float] = deque(maxlen=start.parameters.short_steps)
 
     def observe(self, accepted: Accepted, is_nearly_feasible: bool) -> None:
         iterate, step = accepted.new, accepted.step
@@ -26,12 +28,13 @@ class Progress:
         if not is_idle:
             self.least_error = iterate.mean_error
         part = step.alpha if is_nearly_feasible else step.linear_gain
+        is_curved = not (is_nearly_feasible or self.is_linear)
+        part /= self.parameters.slow_step if is_curved else self.parameters.short_step
         is_negligible = accepted.trial.step_norm < NOISE * inf_norm(iterate.w[: iterate.nlp.n])
-        is_short = part < self.parameters.short_step or (is_idle and is_negligible)
+        self.parts.append(0.0 if is_idle and is_negligible else part)
         is_indefinite = is_idle and accepted.delta_w > _INDEFINITE
         self.idle_steps = self.idle_steps + 1 if is_idle else 0
         self.indefinite_steps = self.indefinite_steps + 1 if is_indefinite else 0
-        self.short_steps = self.short_steps + 1 if is_short else 0
 
     @property
     def is_slow(self) -> bool:
@@ -46,5 +49,6 @@ class Progress:
     @property
     def is_stalled(self) -> bool:
         """Whether another step is not worth trying."""
-        limits = self.parameters
-        return self.short_steps >= limits.short_steps or self.idle_steps >= limits.idle_steps
+        limits, parts = self.parameters, self.parts
+        is_crawling = len(parts) == parts.maxlen and sum(parts) < len(parts)
+        return is_crawling or self.idle_steps >= limits.idle_steps

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,21 +11,13 @@ from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.certificate.residuals import PART
 from adaptive_tr.constrained.active_set import ActiveSetIterate, ActiveSetNewton
 from adaptive_tr.constrained.interior_point.loop import BarrierLoop
-from adaptive_tr.kkt.multipliers import TINY_DELTA_C, smallest_multipliers
+from adaptive_tr.kkt.multipliers import stationary_multipliers
 from adaptive_tr.linalg.arrays import Vector, any_of, inf_norm
 from adaptive_tr.linalg.matrices import SparseMatrix
 from adaptive_tr.nlp.scaled import ScaledPoint
 from adaptive_tr.primal_dual.iterate import BarrierIterate
 from adaptive_tr.problem.candidate import Ending
 
-# Trying sooner saves steps where it succeeds, and costs factorizations where not.
-_NEAR = 1e-3  # the mean error from which the certificate is worth its cost
-_FIRST_POLISH = 1e-5  # the error E₀ at which Newton's method on the active set is first tried,
-_NEXT_POLISH = 0.01  # and the factor by which it must fall before the next try
-_POLISH_REACH = 0.1  # of the size of x, for its first step
-_POLISH_CHANGES = 3  # of the active set within a step
-_LARGE_MULTIPLIERS = 30.0  # times the objective's slope: then smaller ones are sought,
-_WORTHWHILE = 3.0  # and they must be this much smaller
 _SURELY_INACTIVE = 1e-8  # z/d
 
 
@@ -43,9 +34,9 @@ class Termination:
     def __init__(self, loop: BarrierLoop, certificate: Certificate, pattern: SparseMatrix) -> None:
         """`pattern` is any Hessian of this problem."""
         self.loop, self.certificate, self.pattern, self.nlp = loop, certificate, pattern, loop.nlp
-        self.next_polish = _FIRST_POLISH
+        self.parameters = loop.method.parameters
+        self.next_polish = self.parameters.first_polish
         self.lacks_digits = False  # whether the last iterate was right only in the model's units
-        self.level, self.level_steps = math.nan, 0  # an objective, and the steps that have kept it
 
     def solution(self, is_stuck: bool = False) -> Solution | None:
         """A loop that `is_stuck`, or has long been idle, may put its error down to rounding."""
@@ -54,9 +45,8 @@ class Termination:
         if not self.nlp.has_objective:
             ending = self._certified(iterate.point, np.zeros(self.nlp.m), is_slow)
             return ending and Solution(ending, may_be_saddle=False)
-        if ending := self._on_plateau(iterate):
-            return Solution(ending, may_be_saddle=False)
-        is_far = iterate.mean_error > _NEAR or iterate.mean_complementarity > _FIRST_POLISH
+        is_far = iterate.mean_error > self.parameters.near
+        is_far |= iterate.mean_complementarity > self.parameters.first_polish
         if is_far and not is_slow:
             return None
 
@@ -84,44 +74,25 @@ class Termination:
             return None
         return ending and Solution(ending, may_be_saddle=not loop.method.is_convex)
 
-    def _on_plateau(self, iterate: BarrierIterate) -> Ending | None:
-        """Where the solutions form a curved surface, the barrier may lead the iterates along it for
-        long. Their multipliers balance that pull too, so least squares must supply others."""
-        point = iterate.point
-        if abs(point.objective - self.level) <= self.certificate.tol * abs(self.level):
-            self.level_steps += 1
-        else:
-            self.level, self.level_steps = point.objective, 0
-        is_due = min(self.level_steps, self.loop.progress.idle_steps) >= iterate.parameters.patience
-        if not (is_due and self.certificate.is_feasible(point.unscaled)):
-            return None
-        self.level_steps = 0
-        signs, hessian = iterate.active_signs(), self.loop.hessian
-        y = smallest_multipliers(point, self.pattern, signs, math.inf, TINY_DELTA_C)
-        if y is None or not (ending := self._certified(point, y)):
-            return None
-        newton = ActiveSetNewton(hessian, self.certificate)
-        answer = ActiveSetIterate(iterate.w, point, y, signs)
-        return None if newton.is_saddle(answer, hessian.matrix(point, y)) else ending
-
     def _polished(self, iterate: BarrierIterate) -> Solution | None:
         """By Newton's method on the active set."""
-        self.next_polish = _NEXT_POLISH * iterate.optimality_error(0.0) or -1.0
-        reach = _POLISH_REACH * max(1.0, inf_norm(iterate.w[: self.nlp.n]))
+        self.next_polish = self.parameters.next_polish * iterate.optimality_error(0.0) or -1.0
+        reach = self.parameters.polish_reach * max(1.0, inf_norm(iterate.w[: self.nlp.n]))
         y = self._small_multipliers(iterate, iterate.point)
         start = ActiveSetIterate(iterate.w, iterate.point, y, iterate.active_signs())
         newton = ActiveSetNewton(self.loop.hessian, self.certificate)
-        path = newton.converge(start, reach, _POLISH_CHANGES)
+        path = newton.converge(start, reach, self.parameters.polish_changes)
         ending = newton.finish(path, self.loop.monitor, self.loop.globalization.radius)
         return ending and Solution(ending, may_be_saddle=False)
 
     def _small_multipliers(self, iterate: BarrierIterate, point: ScaledPoint) -> Vector:
         """The iterate's own y, or a far smaller one that serves as well at `point`."""
-        size = inf_norm(iterate.y)
-        if size <= _LARGE_MULTIPLIERS * max(1.0, inf_norm(iterate.point.gradient)):
+        size, slope = inf_norm(iterate.y), max(1.0, inf_norm(iterate.point.gradient))
+        if size <= self.parameters.large_y * slope or not point.is_defined:
             return iterate.y
-        y = smallest_multipliers(point, self.pattern, iterate.active_signs(), size / _WORTHWHILE)
-        return iterate.y if y is None else y
+        enough = self.parameters.near * slope
+        y = stationary_multipliers(point, self.pattern, iterate.active_signs(), enough)
+        return y if y is not None and inf_norm(y) < size / 2 else iterate.y
 
     def _snapped(self, iterate: BarrierIterate, blames_rounding: bool) -> Ending | None:
         """The iterate; if the certificate allows, on its active bounds and with y = 0 elsewhere."""
@@ -134,7 +105,7 @@ class Termination:
         for point in [nlp.at(w), iterate.point] if any_of(signs[:n]) else [iterate.point]:
             if not point.has_values:
                 continue
-            small = self._small_multipliers(iterate, point) if point.is_defined else iterate.y
+            small = self._small_multipliers(iterate, point)
             choices = [] if small is iterate.y else [small]
             for active in (signs, iterate.active_signs(_SURELY_INACTIVE)):
                 choices.append(np.where(((active != 0) | nlp.is_fixed)[n:], iterate.y, 0.0))

@@ -8,7 +8,6 @@ import numpy as np
 
 from adaptive_tr.certificate.conditions import Certificate
 from adaptive_tr.constrained.square.equations import Equations
-from adaptive_tr.constrained.square.least_squares import least_squares
 from adaptive_tr.constrained.square.newton import newton, polished
 from adaptive_tr.linalg import lu, structure
 from adaptive_tr.linalg.arrays import Index, any_of, count, indices
@@ -71,8 +70,7 @@ def _divide(
     """Solve a part on which Newton's method has failed, from the same point."""
     present, counts = np.unique(levels[part], return_counts=True)
     if present.size == 1:
-        level = equations(part)
-        return newton(level, least_squares(level, point))
+        return None
     # A level that is most of the part is the likely culprit, so it gets a turn of its own.
     if 2 * counts.max() > part.size:
         turns = np.sign(levels[part] - present[counts.argmax()])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,16 +17,11 @@ from adaptive_tr.linalg.arrays import (
     inf_norm,
     is_finite,
 )
-from adaptive_tr.linalg.factorization import SymmetricPattern
-from adaptive_tr.linalg.matrices import LinearMap
 from adaptive_tr.linalg.sparse import Pattern, Sparse
 from adaptive_tr.nlp.scaled import ScaledNlp, ScaledPoint
 from adaptive_tr.problem.candidate import Candidate
 from adaptive_tr.problem.result import BarrierStep
 from adaptive_tr.reporting.monitor import Monitor
-
-# Of the way to a bound, for each variable by itself. Our own: nearer, a logarithm's slope explodes.
-TAU = 0.9
 
 
 class Linearisation(NamedTuple):
@@ -63,7 +57,6 @@ class Equations:
         self.pattern = Pattern((rows.size, rows.size), entry_rows[entries], entry_cols[entries])
         self._certificate_rows = certificate.rows.searchsorted(nlp.rows[rows])
         self._last_judged: tuple[ScaledPoint | None, bool] = None, False
-        self._augmented: SymmetricPattern | None = None
 
     def variables(self, point: ScaledPoint) -> Vector:
         return np.asarray((point.unscaled.x / self.nlp.units)[self.columns])
@@ -90,27 +83,13 @@ class Equations:
         """Other rows may be undefined until it is their turn."""
         return is_finite(self.residual(point)) and is_finite(point.jacobian.values[self._entries])
 
-    def linearise(
-        self, point: ScaledPoint, most_weight: Vector | float = math.inf
-    ) -> Linearisation:
+    def linearise(self, point: ScaledPoint) -> Linearisation:
         pattern = self.pattern
         sizes = np.maximum(1.0, abs(self.variables(point)))
         entries = self.jacobian(point).values * sizes[pattern.cols]
         slopes = Sparse(pattern, entries).row_sizes()
-        weights = np.minimum(1 / np.where(slopes > 1e-100, slopes, 1.0), most_weight)
+        weights = 1 / np.where(slopes > 1e-100, slopes, 1.0)
         return Linearisation(Sparse(pattern, entries * weights[pattern.rows]), weights, sizes)
-
-    def damped_inverse(self, matrix: Sparse, damping: Vector) -> LinearMap | None:
-        """rhs ↦ the d that minimises ‖matrix·d − rhs‖² + dᵀ·diag(damping)·d."""
-        size, pattern = damping.size, self.pattern
-        augmented = self._augmented = self._augmented or SymmetricPattern(
-            2 * size, pattern.cols, size + pattern.rows, is_regularised=True
-        )
-        values = augmented.assemble(matrix.values)
-        values[augmented.diagonal_slots] = np.concatenate([damping, -np.ones(size)])
-        if augmented.factor(values) is None:
-            return None
-        return lambda rhs: augmented.solve(values, np.concatenate([np.zeros(size), rhs]))[:size]
 
     def fraction_to_boundary(self, point: ScaledPoint, dx: Vector, tau: float) -> float:
         x = self.variables(point)
@@ -124,9 +103,7 @@ class Equations:
         w[self.columns] = x + clip(finite(dx), tau * (self.lower - x), tau * (self.upper - x))
         return self.nlp.at(w)
 
-    def record(
-        self, point: ScaledPoint, length: float, ratio: float, method: str, alpha: float = 1.0
-    ) -> None:
+    def record(self, point: ScaledPoint, length: float, ratio: float, alpha: float = 1.0) -> None:
         candidate = Candidate(point.unscaled, inf_norm(self.certificate.violations(point.unscaled)))
-        phase = f"{method} on {self.rows.size} rows"
+        phase = f"Newton on {self.rows.size} rows"
         self.monitor.record(candidate, 0.0, length, length, ratio, phase, BarrierStep(0.0, alpha))

@@ -10,15 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptive_tr.constrained.square.equations import TAU, Equations, Linearisation
+from adaptive_tr.constrained.square.equations import Equations, Linearisation
 from adaptive_tr.linalg import lu
 from adaptive_tr.linalg.arrays import Vector, any_of, norm, one_norm
+from adaptive_tr.linalg.least_squares import LeastSquares
 from adaptive_tr.linalg.matrices import LinearMap
+from adaptive_tr.linalg.sparse import Sparse
 from adaptive_tr.nlp.scaled import ScaledPoint
 
 _ALPHA_MIN = 1e-4  # Deuflhard's
 # The rest are our own. Giving up early is cheap, since smaller blocks are tried next.
 _MOST_STEPS = 30
+_TAU = 0.9  # of the way to a bound, for each variable; nearer, a logarithm's slope explodes
 _SLOW_ALPHA = 0.05
 _SLOW_STEPS = 4  # in a row
 _PROGRESS = 0.01  # the part by which a full step must shorten the next one,
@@ -27,7 +30,6 @@ _LEAST_TRUNCATION = 0.02  # the least α at which a bound cuts a step short, rat
 _CHORD_STEPS = 2  # further ones with each factorization; they cost a value each
 _CHORD_WORTHWHILE = 0.5  # the contraction from which they are tried after an acceptable step
 _CHORD_CONTRACTION = 0.7
-_SINGULAR_DAMPING = 1e-12
 _POLISHED = 1e-8  # a residual, relative to its row's terms
 _POLISHING_STEPS = 2
 _POLISHING_GAIN = 0.1
@@ -51,15 +53,19 @@ def newton(equations: Equations, point: ScaledPoint) -> ScaledPoint | None:
             return None
         equations.monitor.before_step()
         linear = equations.linearise(point)
-        damping = np.full(linear.sizes.size, _SINGULAR_DAMPING)
-        inverse = lu.inverse(linear.matrix) or equations.damped_inverse(linear.matrix, damping)
-        step = _line_search(equations, point, linear, inverse) if inverse else None
+        inverse = lu.inverse(linear.matrix) or _damped_inverse(linear.matrix)
+        step = _line_search(equations, point, linear, inverse)
         if not step:
             return None
         point = step.point
         is_slow = step.alpha < _SLOW_ALPHA or step.contraction > 1 - _PROGRESS
         slow_steps = slow_steps + 1 if is_slow else 0
     return point if equations.are_solved(point) else None
+
+
+def _damped_inverse(matrix: Sparse) -> LinearMap:
+    inverse = LeastSquares(matrix.pattern).inverse(matrix.values)
+    return lambda rhs: inverse(np.append(0.0 * rhs, rhs))
 
 
 def _line_search(
@@ -73,7 +79,7 @@ def _line_search(
     step = inverse(rhs)
     violation = one_norm(rhs)
     length = norm(step)
-    tau = max(TAU, 1 - length)
+    tau = max(_TAU, 1 - length)
     # Bounds bend a longer step, which may then leap to a far root; but a tiny one gets nowhere.
     alpha = equations.fraction_to_boundary(old, sizes * step, tau)
     if not alpha >= _LEAST_TRUNCATION:
@@ -95,7 +101,7 @@ def _line_search(
                 break
             new, contraction, is_accepted = further, further_contraction, True
         if is_accepted and equations.are_defined(new):
-            equations.record(new, alpha * length, 1 - remaining, "Newton", alpha)
+            equations.record(new, alpha * length, 1 - remaining, alpha)
             return _Step(new, alpha, min(contraction, remaining))
         alpha /= 2
     return None
@@ -121,5 +127,5 @@ def polished(equations: Equations, root: ScaledPoint) -> ScaledPoint:
         ):
             break
         root = new
-        equations.record(root, norm(step), 1 - remaining, "Newton")
+        equations.record(root, norm(step), 1 - remaining)
     return root

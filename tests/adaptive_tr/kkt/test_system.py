@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from adaptive_tr.kkt.inertia_correction import InertiaCorrection
-from adaptive_tr.kkt.multipliers import least_squares_multipliers, smallest_multipliers
+from adaptive_tr.kkt.multipliers import least_squares_multipliers, stationary_multipliers
 from adaptive_tr.kkt.system import KktSystem, StaticRegularization
 from adaptive_tr.nlp.lagrangian_hessian import LagrangianHessian
+from adaptive_tr.parameters import Parameters
 from tests.adaptive_tr.parts import AS_IN_A_SOLVE, RandomIterate, start_of
 
 pytestmark = AS_IN_A_SOLVE
@@ -59,7 +60,7 @@ def test_a_solve_reports_an_error_that_refinement_cannot_remove():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_delta_w_is_the_first_of_wachter_and_bieglers_sequence_that_suffices(seed):
-    case, correction = RandomIterate(seed, convexity=seed % 2), InertiaCorrection()
+    case, correction = RandomIterate(seed, convexity=seed % 2), InertiaCorrection(Parameters())
     sequence = [0, *(1e-4 * 100.0 ** np.arange(5))]
     for _ in range(2):
         system = system_of(case)
@@ -70,7 +71,7 @@ def test_delta_w_is_the_first_of_wachter_and_bieglers_sequence_that_suffices(see
 
 
 def test_delta_w_falls_ever_faster_while_the_first_try_suffices():
-    x, correction, found = ca.SX.sym("x", 2), InertiaCorrection(), []
+    x, correction, found = ca.SX.sym("x", 2), InertiaCorrection(Parameters()), []
     for curvature in (-1e3, -1e-9, -1e-9, -1e-9):
         _, system = equations(curvature * x[0] ** 2, [x[1] ** 2 + x[1]], x, [0, 0])
         correction.solve(system, np.ones(3), np.zeros(1))
@@ -86,7 +87,7 @@ def test_nearly_parallel_rows_are_met(pairs, angle):
     a, b = x[:pairs], x[pairs:]
     point, system = equations(ca.sumsqr(x), [a + b, a + (1 + angle) * b - angle], x, 0)
     system.row_tolerance = 1e-4 * angle
-    dw, _, _ = InertiaCorrection().solve(system, np.zeros(4 * pairs), -point.violations)
+    dw, _, _ = InertiaCorrection(Parameters()).solve(system, np.zeros(4 * pairs), -point.violations)
     assert dw[: 2 * pairs] == pytest.approx(np.repeat([-1, 1], pairs), abs=0.02)
     assert system.delta_c == 0
 
@@ -106,8 +107,9 @@ def test_the_smallest_multipliers_of_repeated_rows():
     x = ca.SX.sym("x", 2)
     row = x[0] + x[1] ** 2
     point, system = equations(5 * x[0] + x[1] ** 2, [row, 2 * row], x, [0, 0])
-    assert smallest_multipliers(point, system.hessian, np.zeros(4), 10) == pytest.approx([-1, -2])
-    assert smallest_multipliers(point, system.hessian, np.zeros(4), 1) is None
+    assert stationary_multipliers(point, system.hessian, np.zeros(4), 1e-6) == pytest.approx(
+        [-1, -2]
+    )
 
 
 def test_regularization_does_not_hide_the_violation_of_a_long_chain():
@@ -115,13 +117,13 @@ def test_regularization_does_not_hide_the_violation_of_a_long_chain():
     n = 5000
     x = ca.SX.sym("x", n)
     point, system = equations(ca.sumsqr(x), [x[0] - 1, ca.diff(x)], x, 0)
-    dw, _, _ = InertiaCorrection().solve(system, np.zeros(2 * n), -point.violations)
+    dw, _, _ = InertiaCorrection(Parameters()).solve(system, np.zeros(2 * n), -point.violations)
     assert dw[n - 1] == pytest.approx(1, abs=1e-3)
 
 
 def test_after_many_refinements_the_next_step_needs_few():
     """The least eigenvalue of J·Jᵀ, (π/2n)², is only 100 times the first regularization."""
-    n, correction, refinements = 5000, InertiaCorrection(), []
+    n, correction, refinements = 5000, InertiaCorrection(Parameters()), []
     x = ca.SX.sym("x", n)
     for _ in range(2):
         point, system = equations(ca.sumsqr(x), [x[0] - 1, ca.diff(x)], x, 0)
@@ -140,14 +142,14 @@ def test_rounding_in_the_rows_costs_no_further_factorization():
     system.factor = mock.Mock(wraps=system.factor)
     tangent = np.zeros(n + system.m)
     tangent[:n:2], tangent[1:n:2] = 1e6, -1e6 * point.jacobian.dot(np.resize([1.0, 0.0], n))
-    solution = InertiaCorrection().solve(system, tangent, -point.violations)
+    solution = InertiaCorrection(Parameters()).solve(system, tangent, -point.violations)
     assert solution.dw[:n] == pytest.approx(tangent[:n] / 2)
     assert system.row_error(solution.error.residual) > 1e-14 and system.factor.call_count == 1
 
 
 def test_an_unstable_factorization_gets_more_static_regularization():
     """Pivots of 10⁻²⁰ ruin it, and the dense row rules pivoting out."""
-    n, correction = 3000, InertiaCorrection()
+    n, correction = 3000, InertiaCorrection(Parameters())
     x, weights = ca.SX.sym("x", n), np.random.default_rng(0).uniform(1, 2, n // 2)
     pairs = weights * x[::2] + x[1::2] - 1
     point, system = equations(ca.sumsqr(x[::2]), [pairs, ca.sum1(x)], x, 0)
@@ -159,7 +161,7 @@ def test_an_unstable_factorization_gets_more_static_regularization():
 
 def test_a_variable_in_every_constraint_does_not_rule_pivoting_out():
     """As a design's size is, in each balance."""
-    n, correction = 3001, InertiaCorrection()
+    n, correction = 3001, InertiaCorrection(Parameters())
     x, weights = ca.SX.sym("x", n), np.random.default_rng(0).uniform(1, 2, n // 2)
     balances = weights * x[1::2] + x[2::2] + x[0] - 1
     point, system = equations(ca.sumsqr(x[1::2]), [balances], x, 0)

@@ -75,7 +75,8 @@ def test_each_kind_of_row_goes():
         return sum(v**2 for v in x), rows
 
     problem = translate(build_pyomo(define, [1] * 7, 0)).problem()
-    reduction = Reduction.thorough(Presolve(problem, Evaluator(problem.functions)), problem.start)
+    evaluator = Evaluator(problem.functions)
+    reduction = Reduction.thorough(Presolve(problem, evaluator), evaluator.at(problem.start))
     assert reduction.rows.tolist() == [5]
     assert np.count_nonzero(reduction.box.lower < reduction.box.upper) == 2
 

@@ -1,13 +1,10 @@
 """The fit recovers the units in which a model of ones was disguised."""
 
-import casadi as ca
 import numpy as np
 import pytest
 
 from adaptive_tr.linalg.sparse import Pattern, Sparse
-from adaptive_tr.nlp.scaling import natural_scales
 from adaptive_tr.problem.natural_scales import ScalingData
-from tests.adaptive_tr.parts import start_of
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -22,14 +19,3 @@ def test_planted_units(n):
     fit = ScalingData(jacobian, 8 / units, nothing, [units * is_sized], nothing).fit()
     assert fit.objective == 8
     assert np.array_equal(fit.variables, units) and np.array_equal(fit.rows, row_units)
-
-
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize(("fitted", "weight"), [(256, 1), (8, 32), (1, 128)])
-def test_few_terms_of_an_objective_outweigh_many_bounds(fitted, weight):
-    """In this model all numbers are 1. Its barrier has 256 terms."""
-    x = ca.SX.sym("x", 256)
-    nlp = {"x": x, "f": ca.sum1(x[:fitted]), "g": x[1:] * x[:-1]}
-    start = start_of(nlp, x0=1, lbx=0, lbg=2, ubg=2)
-    scales = natural_scales(start, start.unscaled, start.nlp, True, is_preferred=True)
-    assert scales.objective_weight == weight

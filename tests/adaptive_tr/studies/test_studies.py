@@ -15,7 +15,7 @@ import casadi_tr
 import pyomo_tr
 from adaptive_tr import METHODS, plot_history
 from adaptive_tr.studies.comparison import Comparison, Row
-from casadi_tr import problems, studies
+from casadi_tr import case, problems
 from tests.helpers import HS71, build_pyomo, nlpsol, rosenbrock, solve_casadi
 
 # The minima that Moré, Garbow and Hillstrom print; all others are 0.
@@ -94,9 +94,9 @@ HIMMELBLAU = {"x": X, "f": (X[0] ** 2 + X[1] - 11) ** 2 + (X[0] + X[1] ** 2 - 7)
 
 
 def test_multistart_finds_each_minimum_once_and_translates_once(monkeypatch):
-    built, original = [], studies.from_expressions
+    built, original = [], case.from_expressions
     monkeypatch.setattr(
-        studies, "from_expressions", lambda *parts: built.append(1) or original(*parts)
+        case, "from_expressions", lambda *parts: built.append(1) or original(*parts)
     )
     with ThreadPoolExecutor(1) as pool:
         found = [

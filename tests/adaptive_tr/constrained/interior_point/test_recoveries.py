@@ -20,9 +20,9 @@ CIRCLE = {"x": x, "f": x[0] + 2 * x[1], "g": ca.sumsqr(x)}
 pytestmark = AS_IN_A_SOLVE
 
 
-def after(steps, error_factor=1.0, is_nearly_feasible=False):
+def after(steps, error_factor=1.0, is_nearly_feasible=False, is_linear=False):
     """Each step is given by how it differs from a good one."""
-    progress = Progress(SimpleNamespace(mean_error=1.0, parameters=Parameters()))
+    progress = Progress(SimpleNamespace(mean_error=1.0, parameters=Parameters()), is_linear)
     for k, changes in enumerate(steps, 1):
         step = SimpleNamespace(**{"alpha": 1.0, "linear_gain": 1.0, "step_norm": 1.0} | changes)
         new = SimpleNamespace(mean_error=error_factor**k, w=np.ones(1), nlp=SimpleNamespace(n=1))
@@ -44,6 +44,12 @@ def test_a_run_of_poor_steps_is_a_stall(step, is_nearly_feasible, count):
     assert not after([step] * (count - 1), 1.0, is_nearly_feasible).is_stalled
 
 
+def test_a_crawl_ends_within_a_dozen_steps_unless_the_constraints_are_linear():
+    crawl = [{"linear_gain": gain} for gain in (0.002, 0.02, 0.004)] * 4
+    assert after(crawl).is_stalled
+    assert not after(crawl, is_linear=True).is_stalled
+
+
 def test_a_good_step_or_a_halved_error_ends_a_run():
     short = [{"linear_gain": 1e-4}] * 9
     assert not after([*short, {}, *short]).is_stalled
@@ -58,21 +64,6 @@ def test_a_feasible_point_is_centred_for_a_larger_mu():
     assert iterate.w[:2] == pytest.approx([0.6, 0.8])
     assert 1e-3 <= attempt.loop.mu <= 0.1
     assert iterate.d * iterate.z == pytest.approx(attempt.loop.mu)
-
-
-@pytest.mark.parametrize(("curvature", "ends"), [(0, True), (-1, False)])
-def test_a_level_objective_ends_the_solve_unless_at_a_saddle(curvature, ends):
-    """Two nearly parallel equations fix v₀, and the barrier leads along the cone v₂·v₃ = v₄²."""
-    v = ca.SX.sym("v", 6)
-    rows = ca.vertcat(v[0] + v[1], v[0] + 1.001 * v[1], v[2] * v[3] - v[4] ** 2)
-    nlp, sides = {"x": v, "f": v[0] + curvature * v[5] ** 2, "g": rows}, [4, 4.002, 0]
-    lower = [-np.inf, -np.inf, 0, 0, 0, -np.inf]
-    attempt = attempt_at(nlp, x0=[2, 2, 2, 8, 4, 0], lbx=lower, lbg=sides, ubg=sides)
-    attempt.loop.progress.idle_steps = 7
-    *early, last = [attempt.termination.solution() for _ in range(6)]
-    assert early == [None] * 5 and bool(last) is ends
-    if ends:
-        assert last.ending[1].multipliers == pytest.approx([-1001, 1000, 0], abs=1e-4)
 
 
 def test_the_third_recovery_without_a_gain_ends_the_attempt():
