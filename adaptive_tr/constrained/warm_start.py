@@ -28,7 +28,10 @@ def solve_from_warm_start(
     given = nlp.presolve.warm_multipliers()
     if given:
         y = nlp.scaled_multipliers(given[0])
-        signs = np.sign(np.concatenate([given[1], y]))
+        pulls = np.concatenate([given[1], y])
+        # An interior-point method leaves μ / distance on each bound that is not active.
+        distances = np.where(pulls > 0, nlp.box.upper - w, w - nlp.box.lower)
+        signs = np.sign(pulls) * (abs(pulls) > math.sqrt(certificate.tol) * distances)
         reach, changes = math.inf, _CHANGES_WITH_MULTIPLIERS
     else:
         y = np.zeros(nlp.m)

@@ -17,6 +17,7 @@ from adaptive_tr.primal_dual.iterate import BarrierIterate
 from adaptive_tr.radius import RadiusRule, checked_radius
 
 _MOST_REJECTIONS = 200  # only a radius rule that hardly shrinks gets this far
+_LEAP = 0.25  # the most that the bounds leave of such a step, and the part of that to trust
 
 
 @dataclass
@@ -34,7 +35,8 @@ class TrustRegion(Globalization):
     ) -> Found:
         for direction in directions:
             length = direction.alpha_primal * direction.length
-            self.trusts_newton = self.trusts_newton and not _is_leap(system, direction)
+            if self.trusts_newton and _is_leap(system, direction):
+                self.trusts_newton, self.radius = False, max(self.radius, _LEAP * length)
             if self.trusts_newton:
                 self.radius = max(self.radius, length)
             if not length <= self.radius:
@@ -78,6 +80,6 @@ class TrustRegion(Globalization):
 def _is_leap(system: NewtonSystem, direction: Direction) -> bool:
     """Whether only the bounds end a step that is as large as x. Its model is then refuted."""
     iterate, alpha = system.iterate, direction.alpha_primal
-    if alpha >= system.parameters.halved_step:
+    if alpha >= _LEAP:
         return False
     return 2 * alpha * direction.length > max(1.0, norm(iterate.w[: iterate.nlp.n]))

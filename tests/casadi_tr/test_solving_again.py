@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from adaptive_tr.derivatives.evaluators.whole import WholeFunctions
-from tests.helpers import INF, flat, nlpsol
+from tests.helpers import DEFAULT_IPOPT, INF, flat, nlpsol
 
 
 def test_the_hessian_without_multipliers_is_the_objectives():
@@ -34,3 +34,14 @@ def test_bounds_may_fix_and_free_the_objective_and_a_row_between_solves():
         solver(**rows, lbx=[3, 0, 0], ubx=[3, 9, 9])
         assert solver.stats()["return_status"] == "Infeasible_Problem_Detected"
         assert flat(solver(**rows | {"lbg": -INF, "ubg": INF})["x"]) == pytest.approx([3, 1, 1])
+
+
+def test_the_multipliers_of_an_interior_point_method_give_a_warm_start():
+    x = ca.SX.sym("x", 4)
+    f, g = x[0] * x[3] * ca.sum1(x[:3]) + x[2], ca.vertcat(x[0] * x[1] * x[2] * x[3], ca.sumsqr(x))
+    data = {"lbx": 1, "ubx": 5, "lbg": [25, 40], "ubg": [ca.inf, 40]}
+    peer = ca.nlpsol("peer", "ipopt", {"x": x, "f": f, "g": g}, DEFAULT_IPOPT)
+    found, solver = peer(x0=[1, 5, 5, 1], **data), nlpsol({"x": x, "f": f, "g": g})
+    assert all(found["lam_x"].nonzeros())
+    solver(**data, **{f"{key}0": found[key] for key in ("x", "lam_x", "lam_g")})
+    assert solver.stats()["success"] and solver.stats()["iter_count"] <= 1
