@@ -114,11 +114,11 @@ class LFunction(FactorRule):
 
     def factor(self, ratio: float) -> float:
         if ratio <= 0:
-            return self.c1 + (self.c2 - self.c1) * math.exp(ratio)
+            return self.c1 + (self.c2 - self.c1) * np.exp(ratio)
         if ratio < self.eta2:
-            return self.beta1 + (1 - self.beta1) * math.expm1(ratio) / math.expm1(self.eta2)
+            return self.beta1 + (1 - self.beta1) * np.expm1(ratio) / np.expm1(self.eta2)
         beyond = max(ratio / (2 - self.eta2) - 1, 0.0)
-        return self.beta3 + (self.beta2 - self.beta3) * math.exp(-beyond * beyond)
+        return self.beta3 + (self.beta2 - self.beta3) * np.exp(-beyond * beyond)
 
 
 @dataclass
@@ -133,8 +133,8 @@ class RFunction(FactorRule):
 
     def factor(self, ratio: float) -> float:
         if ratio < self.eta1:
-            return (1 - self.alpha2 - self.beta) * math.exp(ratio - self.eta1) + self.beta
-        rise = 2 / math.pi * math.atan(ratio - self.eta1)
+            return (1 - self.alpha2 - self.beta) * np.exp(ratio - self.eta1) + self.beta
+        rise = 2 / math.pi * np.arctan(ratio - self.eta1)
         return (self.largest - 1 - self.alpha1) * rise + 1 + self.alpha1
 
 
@@ -151,7 +151,7 @@ class LambdaFunction(FactorRule):
         if ratio < self.eta1:
             return self.beta1 + (1 - self.beta1) * (max(ratio, 0.0) / self.eta1) ** 2
         distance = (ratio - 1) / (self.eta1 - 1)
-        return self.beta3 + (self.beta2 - self.beta3) * math.exp(-distance * distance)
+        return self.beta3 + (self.beta2 - self.beta3) * np.exp(-distance * distance)
 
 
 @dataclass

@@ -33,32 +33,3 @@ def vectorised_deblurring(n: int) -> tuple[dict[str, Any], dict[str, Any]]:
     misfit = 0.25 * x[:-2] + 0.5 * x[1:-1] + 0.25 * x[2:] - seen
     f = ca.sumsqr(misfit) + 0.2 * ca.sum1(ca.sqrt(0.01 + (x[1:] - x[:-1]) ** 2))
     return {"x": x, "f": f}, {"x0": np.ones(n), "lbx": 0}
-
-
-def oscillator_mpc(steps: int = 30) -> tuple[dict[str, Any], dict[str, Any], Any]:
-    """Van der Pol's oscillator by multiple shooting with RK4: the nlp, its bounds, the plant."""
-    state, push = ca.SX.sym("state", 2), ca.SX.sym("push")
-
-    def rate(s: Any) -> Any:
-        return ca.vertcat((1 - s[1] ** 2) * s[0] - s[1] + push, s[0])
-
-    k1 = rate(state)
-    k2 = rate(state + 0.05 * k1)
-    k3 = rate(state + 0.05 * k2)
-    plant = ca.Function(
-        "plant", [state, push], [state + (k1 + 2 * k2 + 2 * k3 + rate(state + 0.1 * k3)) / 60]
-    )
-    now = ca.SX.sym("now", 2)
-    states = ca.SX.sym("states", 2, steps)
-    pushes = ca.SX.sym("pushes", 1, steps)
-    gaps = plant.map(steps)(ca.horzcat(now, states[:, :-1]), pushes) - states
-    x = ca.vec(ca.vertcat(pushes, states))
-    bounds = {
-        "lbx": np.resize([-1, -0.4, -np.inf], 3 * steps),
-        "ubx": np.resize([1, np.inf, np.inf], 3 * steps),
-    }
-    return (
-        {"x": x, "p": now, "f": ca.sumsqr(x), "g": ca.vec(gaps)},
-        bounds | {"lbg": 0, "ubg": 0},
-        plant,
-    )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from casadi_tr import problems
     from casadi_tr.opti_analysis import covariance, reduced_hessian, report
+    from casadi_tr.opti_problem import outcome
     from casadi_tr.solver import nlpsol
     from casadi_tr.studies import compare, multistart, sweep
     from casadi_tr.switch import install, register_as_ipopt
@@ -16,6 +17,7 @@ __all__ = [
     "install",
     "multistart",
     "nlpsol",
+    "outcome",
     "problems",
     "reduced_hessian",
     "register_as_ipopt",
@@ -27,6 +29,7 @@ _HOMES = {
     "install": "switch",
     "register_as_ipopt": "switch",
     "nlpsol": "solver",
+    "outcome": "opti_problem",
     "problems": "problems",
     "report": "opti_analysis",
     "covariance": "opti_analysis",

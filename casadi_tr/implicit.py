@@ -11,13 +11,13 @@ differentiate again and generate code for.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import casadi as ca
 
 from casadi_tr.arguments import DEFAULTS
-from casadi_tr.nlp import Nlp
+from casadi_tr.nlp import Nlp, nonzeros, shaped
 
 _DATA = ("p", "lbx", "ubx", "lbg", "ubg")
 _RUIZ_PASSES = 8  # each halves the orders of magnitude between the rows' sizes
@@ -38,19 +38,31 @@ def with_active_set(nlp: Nlp) -> dict[str, Any]:
 class ImplicitDerivatives:
     """Builds the forward and reverse derivatives of one solver."""
 
-    def __init__(self, nlp: Nlp) -> None:
+    def __init__(
+        self,
+        nlp: Nlp,
+        outputs: Mapping[str, Any],
+        oracle: Any,
+        matrices: Callable[[Any, Any, Any], tuple[Any, Any]] | None = None,
+    ) -> None:
+        """`outputs` are the shapes `with_active_set`, and of any more that have no derivative.
+
+        `matrices` maps x, p and lam_g to ∇²ₓL and ∂g/∂x, if the solver has them already.
+        """
         self.inputs = {name: ca.MX.sym(name, nlp.input_shapes[name]) for name in DEFAULTS}
-        self.outputs = {
-            name: ca.MX.sym(f"out_{name}", shape) for name, shape in with_active_set(nlp).items()
-        }
-        self.conditions = _conditions(nlp)
-        found = {name: _flat(self.outputs[name]) for name in ("x", "lam_g")}
+        self.outputs = {name: ca.MX.sym(f"out_{name}", shape) for name, shape in outputs.items()}
+        self.conditions = _conditions(nlp, oracle, sum(each.nnz() for each in outputs.values()))
+        found = {name: nonzeros(self.outputs[name]) for name in ("x", "lam_g")}
         self.w = ca.vertcat(found["x"], found["lam_g"])
-        self.theta = ca.vcat([_flat(self.inputs[name]) for name in _DATA])
+        self.theta = ca.vcat([nonzeros(self.inputs[name]) for name in _DATA])
         self.arguments = [self.w, self.theta, self.outputs["active"]]
         self.size = found["x"].numel()
-        linearised = self.conditions.factory("linearised", ["w", "theta", "signs"], ["jac:F:w"])
-        self.matrix = linearised(*self.arguments)
+        if matrices:
+            hessian, jacobian = matrices(found["x"], nonzeros(self.inputs["p"]), found["lam_g"])
+            self.matrix = _on_active_set(hessian, jacobian, self.outputs["active"] != 0)
+        else:
+            linearised = self.conditions.factory("K", ["w", "theta", "signs"], ["jac:F:w"])
+            self.matrix = linearised(*self.arguments)
 
     def forward(self, directions: int, name: str, *names_and_options: Any) -> Any:
         """As `Function.forward`: the nominal inputs and outputs, and then the seeds."""
@@ -89,14 +101,22 @@ class ImplicitDerivatives:
         return ca.Function(name, symbols, results, *rest)
 
 
-def _conditions(nlp: Nlp) -> Any:
-    """From w, θ and the active set to F, and to all the outputs in one column."""
-    kind = ca.SX if nlp.oracle.is_a("SXFunction") else ca.MX
+def _on_active_set(hessian: Any, jacobian: Any, is_active: Any) -> Any:
+    """K."""
+    m, n = jacobian.shape
+    held = ca.blockcat(ca.MX.eye(n), ca.MX(n, m), jacobian, ca.MX(m, m))
+    free = ca.blockcat(hessian, jacobian.T, ca.MX(m, n), ca.MX.eye(m))
+    return ca.diag(is_active) @ held + ca.diag(1 - is_active) @ free
+
+
+def _conditions(nlp: Nlp, oracle: Any, size: int) -> Any:
+    """From w, θ and the active set to F, and to all the outputs in one column of this size."""
+    kind = ca.SX if oracle.is_a("SXFunction") else ca.MX
     x, lam_g = kind.sym("x", nlp.x_shape.nnz()), kind.sym("lam_g", nlp.g_shape.nnz())
     data = {name: kind.sym(name, nlp.input_shapes[name].nnz()) for name in _DATA}
     signs = kind.sym("signs", x.numel() + lam_g.numel())
-    f, g = nlp.oracle(_shaped(x, nlp.x_shape), _shaped(data["p"], nlp.p_shape))
-    g = _flat(g)
+    f, g = oracle(shaped(x, nlp.x_shape), shaped(data["p"], nlp.p_shape))
+    g = nonzeros(g)
     lagrangian = f + ca.dot(lam_g, g)
     gradient = ca.gradient(lagrangian, x)
     lower, upper = ca.vertcat(data["lbx"], data["lbg"]), ca.vertcat(data["ubx"], data["ubg"])
@@ -104,7 +124,8 @@ def _conditions(nlp: Nlp) -> Any:
     is_active = signs != 0
     residual = ca.if_else(is_active, ca.vertcat(x, g) - bound, ca.vertcat(gradient, lam_g))
     lam_x = ca.if_else(is_active[: x.numel()], -gradient, 0)
-    outputs = ca.vertcat(x, f, g, lam_x, lam_g, -ca.gradient(lagrangian, data["p"]), 0 * signs)
+    outputs = ca.vertcat(x, f, g, lam_x, lam_g, -ca.gradient(lagrangian, data["p"]))
+    outputs = ca.vertcat(outputs, kind(size - outputs.numel(), 1))
     symbols = [ca.vertcat(x, lam_g), ca.vcat(list(data.values())), signs]
     results = [ca.densify(residual), ca.densify(outputs)]
     return ca.Function("conditions", symbols, results, ["w", "theta", "signs"], ["F", "outputs"])
@@ -138,15 +159,6 @@ def _inverse_root(sizes: Any) -> Any:
     return 2.0 ** ca.floor(0.5 - ca.log(sizes + (sizes == 0)) / ca.log(4.0))
 
 
-def _flat(matrix: Any) -> Any:
-    """The nonzeros, as a dense column."""
-    return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
-
-
-def _shaped(column: Any, shape: Any) -> Any:
-    return ca.sparsity_cast(ca.densify(column), shape)
-
-
 def _seeds(symbols: Mapping[str, Any], directions: int) -> dict[str, Any]:
     return {
         name: ca.MX.sym(f"seed_{name}", ca.repmat(symbol.sparsity(), 1, directions))
@@ -156,7 +168,7 @@ def _seeds(symbols: Mapping[str, Any], directions: int) -> dict[str, Any]:
 
 def _columns(seed: Any, directions: int) -> Any:
     """Seeds that stand side by side, with each direction's nonzeros as one column."""
-    return ca.reshape(_flat(seed), seed.nnz() // directions, directions)
+    return ca.reshape(nonzeros(seed), seed.nnz() // directions, directions)
 
 
 def _split(columns: Any, like: Mapping[str, Any]) -> list[Any]:
@@ -164,6 +176,6 @@ def _split(columns: Any, like: Mapping[str, Any]) -> list[Any]:
     parts, first = [], 0
     for symbol in like.values():
         rows = columns[first : first + symbol.nnz(), :]
-        parts.append(_shaped(ca.vec(rows), ca.repmat(symbol.sparsity(), 1, columns.size2())))
+        parts.append(shaped(ca.vec(rows), ca.repmat(symbol.sparsity(), 1, columns.size2())))
         first += symbol.nnz()
     return parts

@@ -133,6 +133,16 @@ def matrix(shape: Any, values: Vector) -> Any:
     return ca.DM(shape, values if values.size > 1 else values.sum())
 
 
+def nonzeros(symbolic: Any) -> Any:
+    """As a dense column."""
+    return ca.sparsity_cast(symbolic, ca.Sparsity.dense(symbolic.nnz(), 1))
+
+
+def shaped(column: Any, shape: Any) -> Any:
+    """The inverse of `nonzeros`."""
+    return ca.sparsity_cast(ca.densify(column), shape)
+
+
 def _expressions(nlp: Any) -> tuple[Any, Any, Any, Any]:
     if isinstance(nlp, ca.NlpBuilder):
         nlp = {"x": ca.vcat(nlp.x), "f": nlp.f, "g": ca.vcat([ca.MX(0, 1), *nlp.g])}

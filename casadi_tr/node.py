@@ -99,4 +99,4 @@ class _Node(ca.Callback):
 
     @cached_property
     def _derivatives(self) -> ImplicitDerivatives:
-        return ImplicitDerivatives(self.runner.nlp)
+        return ImplicitDerivatives(self.runner.nlp, self.shapes, self.runner.nlp.oracle)

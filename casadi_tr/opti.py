@@ -9,10 +9,10 @@ import numpy as np
 
 from adaptive_tr.problem.limits import Limits
 from casadi_tr import opti_problem
-from casadi_tr.plugin import OptiState
+from casadi_tr.plugin import OptiState, is_realtime
 from casadi_tr.runner import Runner
 from casadi_tr.settings import read_settings
-from casadi_tr.solver import Solver
+from casadi_tr.solver import Solver, refuse_to_export
 from casadi_tr.stats import as_runtime_error, stats_of
 
 
@@ -32,28 +32,44 @@ class OptiSolution:
 class SolvingFunction(ca.Function):
     """From `opti.to_function`. CasADi passes on the stats only of a solver of its own."""
 
-    def __init__(self, function: Any, solver: Solver) -> None:
-        super().__init__(function)
-        self._solver = solver
+    def __init__(self, surroundings: opti_problem.Surroundings, solver: Solver) -> None:
+        super().__init__(surroundings.around(solver))
+        self._surroundings, self._solver = surroundings, solver
+
+    generate = serialize = save = refuse_to_export
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        runner = self._solver.runner
+        return _unpickled, (self._surroundings, self._solver, runner.nlp.scales)
 
     def stats(self, *memory: int) -> dict[str, Any]:
         """How the latest solve went."""
         return self._solver.stats()
 
     def __copy__(self) -> SolvingFunction:
-        return SolvingFunction(self, self._solver)
+        return SolvingFunction(self._surroundings, self._solver)
 
     def __deepcopy__(self, memo: Any = None) -> SolvingFunction:
         return self.__copy__()
 
 
-def _runner(opti: Any, state: OptiState, name: str, earlier: Runner | None = None) -> Runner:
+def _unpickled(surroundings: opti_problem.Surroundings, solver: Solver, scales: Any) -> Any:
+    nlp = solver.runner.nlp
+    nlp.scales = scales
+    return SolvingFunction(surroundings, solver)
+
+
+def _runner(opti: Any, state: OptiState, name: str, earlier: Any = None) -> Any:
     """`earlier` is for the same problem, and its derivatives serve unless the options differ."""
     assert state.plugin
     settings = read_settings(state.plugin, state.options)
-    if earlier and earlier.settings.builds_like(settings):
-        return Runner(name, earlier.nlp, settings)
-    return Runner(name, opti_problem.read(opti, settings), settings)
+    is_alike = earlier and earlier.settings.builds_like(settings)
+    nlp = earlier.nlp if is_alike else opti_problem.read(opti, settings)
+    if is_realtime(state.plugin):
+        from casadi_tr.realtime.opti import RealtimeRunner
+
+        return RealtimeRunner(name, nlp, settings)
+    return Runner(name, nlp, settings)
 
 
 def solve(opti: Any, state: OptiState, accepts_limits: bool = False) -> OptiSolution:
@@ -118,9 +134,18 @@ def _solve(opti: Any, state: OptiState) -> None:
 
 
 def to_function(opti: Any, state: OptiState, name: str, *arguments: Any) -> Any:
+    surroundings = opti_problem.surroundings(opti, name, *arguments)
+    solver = _solver(_runner(opti, state, f"{name}_solver"), state)
+    if isinstance(solver, Solver):
+        return SolvingFunction(surroundings, solver)
+    return surroundings.around(solver)
+
+
+def _solver(runner: Any, state: OptiState) -> Any:
     assert state.plugin
-    solver = Solver(_runner(opti, state, f"{name}_solver"), state.plugin, state.options)
-    return SolvingFunction(opti_problem.as_function(opti, solver, name, *arguments), solver)
+    if isinstance(runner, Runner):
+        return Solver(runner, state.plugin, state.options)
+    return runner.function
 
 
 def show_infeasibilities(opti: Any, state: OptiState, tol: float = 0, *options: Any) -> None:
@@ -151,6 +176,6 @@ def return_status(opti: Any, state: OptiState) -> str:
     return str(stats_of(state.solved)["return_status"])
 
 
-def casadi_solver(opti: Any, state: OptiState) -> Solver:
-    assert state.plugin
-    return Solver(state.runner or _runner(opti, state, "solver"), state.plugin, state.options)
+def casadi_solver(opti: Any, state: OptiState) -> Any:
+    is_current = state.runner and not state.has_new_options
+    return _solver(state.runner if is_current else _runner(opti, state, "solver"), state)

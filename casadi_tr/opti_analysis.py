@@ -11,7 +11,7 @@ from adaptive_tr.derivatives import GRAPH_LOCK
 from adaptive_tr.linalg.arrays import Vector
 from casadi_tr import analysis
 from casadi_tr.opti import OptiSolution
-from casadi_tr.plugin import STATE
+from casadi_tr.plugin import STATE, is_realtime
 from casadi_tr.runner import Solved, finished
 
 
@@ -49,7 +49,7 @@ def reduced_hessian(opti: Any, variables: Any) -> Vector:
 def _solved(opti: Any) -> Solved:
     opti = opti.opti if isinstance(opti, OptiSolution) else opti
     state = vars(opti).get(STATE) if isinstance(opti, ca.Opti) else None
-    if not (state and state.plugin):
+    if not (state and state.plugin) or is_realtime(state.plugin):
         raise ValueError(
             'This needs an Opti whose solver is "adaptive_tr", or its solution. A solver from '
             "nlpsol has a method of this name."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -14,6 +15,7 @@ from adaptive_tr.derivatives import GRAPH_LOCK
 from adaptive_tr.linalg.arrays import Vector, any_of
 from adaptive_tr.problem.statement import Names
 from casadi_tr.nlp import Nlp
+from casadi_tr.plugin import OUTCOMES
 from casadi_tr.settings import Settings
 
 # The kinds of constraint that become rows of `opti.g`. Opti keeps all others out of it.
@@ -80,8 +82,27 @@ def _origin(description: str) -> str:
     return os.path.basename(place[1]) + f": {source}" * bool(source)
 
 
-def as_function(opti: Any, solver: Any, name: str, inputs: Any, outputs: Any, *rest: Any) -> Any:
-    """From parameters and initial guesses to expressions of the solution, as `opti.to_function`."""
+@dataclass(frozen=True)
+class Surroundings:
+    """What `opti.to_function` puts around a solver. Pickles hold it."""
+
+    name: str
+    before: Any  # from the function's inputs to the solver's
+    after: Any  # from p and the solver's outputs, by their names, to the function's
+    names_and_options: tuple[Any, ...]
+
+    def around(self, solver: Any) -> Any:
+        inputs = self.before.mx_in()
+        arguments = dict(zip(self.before.name_out(), self.before.call(inputs, True), strict=True))
+        known = solver(**arguments) | {"p": arguments["p"]}
+        if missing := set(self.after.name_in()) - known.keys():
+            raise ValueError(f'Only "adaptive_tr.realtime" has the outcome {min(missing)!r}.')
+        outputs = self.after.call([known[name] for name in self.after.name_in()])
+        return ca.Function(self.name, inputs, outputs, *self.names_and_options)
+
+
+def surroundings(opti: Any, name: str, inputs: Any, outputs: Any, *rest: Any) -> Surroundings:
+    """From parameters and initial guesses, and to expressions of the solution."""
     if isinstance(inputs, Mapping):
         named, rest = inputs, (outputs, *rest)
         for key in named.keys() ^ {*rest[0], *rest[1]}:
@@ -104,8 +125,23 @@ def as_function(opti: Any, solver: Any, name: str, inputs: Any, outputs: Any, *r
             ca.MX(0, 1), *(symbol if hash(symbol) in given else value for symbol, value in pairs)
         )
     bounds = ca.Function("bounds", [baked.p], [baked.lbg, baked.ubg]).call([arguments["p"]])
-    solution = solver(**arguments, lbg=bounds[0], ubg=bounds[1])
-    answer = ca.Function("answer", [baked.x, baked.p, baked.lam_g], outputs)
-    return ca.Function(
-        name, inputs, answer.call([solution["x"], arguments["p"], solution["lam_g"]]), *rest
-    )
+    arguments |= dict(zip(("lbg", "ubg"), bounds, strict=True))
+    names = [f"i{k}" for k in range(len(inputs))]
+    before = ca.Function("arguments", inputs, list(arguments.values()), names, list(arguments))
+    used = set(map(hash, ca.symvar(ca.vvcat(outputs))))
+    known = {"x": baked.x, "p": baked.p, "lam_g": baked.lam_g}
+    known |= {key: symbol for key, symbol in OUTCOMES.items() if hash(symbol) in used}
+    names = [f"o{k}" for k in range(len(outputs))]
+    after = ca.Function("answer", list(known.values()), outputs, list(known), names)
+    return Surroundings(name, before, after, rest)
+
+
+def outcome(name: str) -> Any:
+    """Among the outputs of `opti.to_function`, it stands for an output of the real-time solver.
+
+    Args:
+        name: "success", "status" or "iter_count".
+    """
+    if name not in OUTCOMES:
+        raise ValueError(f"There is no outcome {name!r}; there are {', '.join(OUTCOMES)}.")
+    return OUTCOMES[name]

@@ -6,8 +6,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import casadi as ca
+
 aliases: set[str] = set()  # the names of other solvers that we stand in for
 STATE = "adaptive_tr_state"  # the attribute of an Opti that holds its `OptiState`
+REALTIME = "adaptive_tr.realtime"
+# Its further outputs, and what stands for each in `opti.to_function`.
+OUTCOMES = {name: ca.MX.sym(name) for name in ("success", "status", "iter_count")}
+
+
+def is_realtime(plugin: str | None) -> bool:
+    return plugin is not None and plugin.lower() == REALTIME
 
 
 def is_ours(plugin: Any) -> bool:

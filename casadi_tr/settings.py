@@ -15,6 +15,7 @@ from adaptive_tr.methods import SOLVER_NAMES
 from adaptive_tr.problem.statement import listing
 from adaptive_tr.settings.options import Options, is_option, parse_options
 from adaptive_tr.settings.values import boolean, nearest
+from casadi_tr.plugin import REALTIME
 
 # What these ask for, we always do or do not need.
 _FULFILLED = """
@@ -37,7 +38,7 @@ _WITHOUT_EFFECT = """
 """.split()
 # Dicts of further options. `cache` holds the user's own derivatives, under these names.
 _NESTED = ("cache", "common_options", "oracle_options")
-_CACHED = {"nlp_grad_f": "grad_f", "nlp_jac_g": "jac_g", "nlp_hess_l": "hess_lag"}
+GIVEN_NAMES = {"nlp_grad_f": "grad_f", "nlp_jac_g": "jac_g", "nlp_hess_l": "hess_lag"}
 
 
 @dataclass
@@ -90,8 +91,8 @@ def read_settings(plugin: str, given: Mapping[str, Any]) -> Settings:
             own[key] = _parse(key, value)
         elif key in _NESTED:
             for inner, setting in _dict(key, value).items():
-                if key == "cache" and inner in _CACHED:
-                    own.setdefault(_CACHED[inner], _parse(_CACHED[inner], setting))
+                if key == "cache" and inner in GIVEN_NAMES:
+                    own.setdefault(GIVEN_NAMES[inner], _parse(GIVEN_NAMES[inner], setting))
                 elif key != "cache" and inner in jit.OPTIONS:
                     compiling.setdefault(inner, setting)
                 else:
@@ -100,10 +101,9 @@ def read_settings(plugin: str, given: Mapping[str, Any]) -> Settings:
             ignored.append(key)
         else:
             _check_other(key, value)
-    if not (method := (SOLVER_NAMES | {"ipopt": "auto"}).get(plugin.lower())):
-        raise ValueError(
-            f"Unknown solver {plugin!r}; did you mean {nearest(plugin, SOLVER_NAMES)!r}?"
-        )
+    methods = SOLVER_NAMES | {REALTIME: "auto"}
+    if not (method := (methods | {"ipopt": "auto"}).get(plugin.lower())):
+        raise ValueError(f"Unknown solver {plugin!r}; did you mean {nearest(plugin, methods)!r}?")
     options = parse_options(
         {"method": method},
         *sections.values(),

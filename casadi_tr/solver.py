@@ -11,11 +11,12 @@ import numpy as np
 from adaptive_tr.derivatives import GRAPH_LOCK
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.problem.limits import Limits
+from casadi_tr import precompiled
 from casadi_tr.arguments import DEFAULTS
 from casadi_tr.casadi_internals import LazyFunction
 from casadi_tr.nlp import OUTPUTS, Nlp
 from casadi_tr.node import wrap
-from casadi_tr.plugin import is_ours
+from casadi_tr.plugin import is_ours, is_realtime
 from casadi_tr.runner import Runner, finished
 from casadi_tr.settings import read_settings
 from casadi_tr.stats import as_runtime_error, stats_of
@@ -42,8 +43,10 @@ def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = No
 
     Args:
         name: Of the function.
-        solver: "adaptive_tr" or "adaptive_tr.<method>". Other plugins go to CasADi.
-        nlp: A dict of x and any of p, f and g, or a Function from (x, p) to (f, g).
+        solver: "adaptive_tr", "adaptive_tr.<method>" or "adaptive_tr.realtime". Other plugins go
+            to CasADi.
+        nlp: A dict of x and any of p, f and g; a Function from (x, p) to (f, g); or the path of
+            a model that was generated and compiled for Ipopt.
         opts: nlpsol's options. The solver's own go under the key "adaptive_tr" or "ipopt".
 
     Returns:
@@ -52,11 +55,27 @@ def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = No
     if not is_ours(solver):
         return ca.nlpsol(name, solver, nlp, {} if opts is None else opts)
     with Limits(), as_runtime_error(solver), GRAPH_LOCK:
+        if precompiled.is_precompiled(nlp):
+            nlp, derivatives = precompiled.load(nlp)
+            opts = {**derivatives, **(opts or {})}
         settings = read_settings(solver, opts or {})
-        runner = Runner(name, Nlp(nlp, settings.expand, settings.given, settings.jit), settings)
+        problem = Nlp(nlp, settings.expand, settings.given, settings.jit)
+        if is_realtime(solver):
+            from casadi_tr.realtime.solver import realtime_solver
+
+            return realtime_solver(name, problem, settings)
+        runner = Runner(name, problem, settings)
         if runner.nlp.is_control_like:
             runner.prepare()
         return Solver(runner, solver, dict(opts or {}))
+
+
+def refuse_to_export(*arguments: Any, **keywords: Any) -> NoReturn:
+    raise RuntimeError(
+        "adaptive_tr is a Python solver, so CasADi can neither generate C code for it nor "
+        'serialise it. Pickle it, or use the solver "adaptive_tr.realtime", which is a plain '
+        "Function."
+    )
 
 
 class Solver(LazyFunction):
@@ -134,13 +153,7 @@ class Solver(LazyFunction):
         with GRAPH_LOCK:
             return self.oracle().factory(name, ["x", "p", *weights], outputs, {"gamma": ["f", "g"]})
 
-    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        raise RuntimeError(
-            "adaptive_tr is a Python solver, so CasADi can neither generate C code for it nor "
-            "serialise it. Pickle it, or serialise its problem, solver.oracle()."
-        )
-
-    generate = generate_dependencies = serialize = save = _refuse
+    generate = generate_dependencies = serialize = save = refuse_to_export
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """Through the public call, so that any later release can load it."""

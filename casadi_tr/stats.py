@@ -35,7 +35,9 @@ def as_runtime_error(plugin: str | None) -> Iterator[None]:
         raise Refusal(*error.args) from error
 
 
-def stats_of(solved: Solved | None) -> dict[str, Any]:
+def stats_of(solved: Solved | dict[str, Any] | None) -> dict[str, Any]:
+    if isinstance(solved, dict):  # the real-time solver's
+        return dict(solved)
     result = finished(solved).result
     stats = result.stats()
     limited = stats["return_status"].startswith("Maximum")

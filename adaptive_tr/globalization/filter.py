@@ -39,8 +39,8 @@ class Filter:
         if old.theta <= self.theta_min and self._is_objective_step(old, slope, alpha):
             is_better = self._meets_armijo(old, new, slope, alpha)
         else:
-            is_better = self._improves(new, old, old.rounding)
-        return is_better and all(self._improves(new, each, old.rounding) for each in self.entries)
+            is_better = self.improves(new, old, old.rounding)
+        return is_better and all(self.improves(new, each, old.rounding) for each in self.entries)
 
     def update(self, old: Entry, new: Entry, slope: float, alpha: float) -> None:
         """After an accepted step: `old` becomes an entry, unless the step was made for φ's sake."""
@@ -48,7 +48,7 @@ class Filter:
         if not (is_for_objective and self._meets_armijo(old, new, slope, alpha)):
             self.entries.append(old)
 
-    def _improves(self, new: Entry, entry: Entry, rounding: float) -> bool:
+    def improves(self, new: Entry, entry: Entry, rounding: float) -> bool:
         """Their equation 18."""
         if new.theta <= (1 - self.parameters.gamma_theta) * entry.theta:
             return True

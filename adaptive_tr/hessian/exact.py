@@ -33,6 +33,24 @@ class ExactHessian(Hessian):
 
 
 @dataclass
+class GaussNewton(Hessian):
+    """B = 2·JᵀWJ for f = Σ w·r², with J the residuals' Jacobian. Constraints add nothing to it."""
+
+    def matrix(self, point: Point) -> Matrix:
+        evaluator = point.evaluator
+        if (matrix := evaluator.call(evaluator.functions.least_squares_matrix, point.x)) is None:
+            raise no_gauss_newton("no squares can be read from it")
+        return matrix
+
+
+def no_gauss_newton(reason: str) -> ValueError:
+    return ValueError(
+        f'Option hessian="gauss_newton" needs an objective that is a sum of squares, but {reason}. '
+        "Write it as Σ w·r², with weights that depend on no variable, or leave the option out."
+    )
+
+
+@dataclass
 class FiniteDifferences(Hessian):
     """Forward differences of the gradient: a matrix when small, else one for each product."""
 

@@ -78,12 +78,14 @@ class InertiaCorrection:
         return None
 
     def _larger(self, delta_w: float) -> float:
-        if delta_w:
-            parameters = self.parameters
-            return delta_w * (parameters.growth if self.last_delta_w else parameters.first_growth)
-        if self.last_delta_w:
-            return max(self.last_delta_w / self.decay, _LEAST_DELTA_W)
-        return self.parameters.first_delta_w
+        return larger_delta_w(delta_w, self.last_delta_w, self.decay, self.parameters)
+
+
+def larger_delta_w(delta_w: float, last: float, decay: float, parameters: Parameters) -> float:
+    """The next to try after `delta_w`, where `last` is the latest that was needed, or 0."""
+    if delta_w:
+        return delta_w * (parameters.growth if last else parameters.first_growth)
+    return max(last / decay, _LEAST_DELTA_W) if last else parameters.first_delta_w
 
 
 def _balanced(

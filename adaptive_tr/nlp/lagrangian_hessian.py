@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from adaptive_tr.hessian import BFGS, ExactHessian, FiniteDifferences, Hessian
+from adaptive_tr.hessian import BFGS, ExactHessian, FiniteDifferences, GaussNewton, Hessian
 from adaptive_tr.hessian.exact import difference_products
 from adaptive_tr.hessian.quasi_newton import DEFAULT_MEMORY, DenseSecants, LimitedSecants, damped
 from adaptive_tr.linalg.arrays import Vector
@@ -66,6 +66,15 @@ class _Differences(LagrangianHessian):
         return nlp.scaled_hessian(self._stored(products))
 
 
+class _GaussNewton(LagrangianHessian):
+    """The objective's. In restoration it is zero, and δ_c gives that of the squared violation."""
+
+    def matrix(self, point: ScaledPoint, y: Vector) -> SparseMatrix:
+        matrix = self._stored(GaussNewton().matrix(point.unscaled))
+        weighted = SparseMatrix(matrix.pattern, self.nlp.objective_weight * matrix.values)
+        return self.nlp.scaled_hessian(weighted)
+
+
 class _QuasiNewton(LagrangianHessian):
     """Damped BFGS. With limited memory, its low-rank part borders the KKT matrix."""
 
@@ -120,11 +129,13 @@ def choose_hessian(
             return LagrangianHessian(nlp)
         note("The Hessian is too dense to store, so a limited-memory quasi-Newton one is used.")
         return _QuasiNewton(nlp, DEFAULT_MEMORY)
+    if isinstance(hessian, GaussNewton):
+        return _GaussNewton(nlp)
     if isinstance(hessian, BFGS) and hessian.form == "definite":
         return _QuasiNewton(nlp, hessian.memory)
     if isinstance(hessian, FiniteDifferences) and nlp.n <= DENSE_LIMIT:
         return _Differences(nlp)
     raise ValueError(
         f"The Hessian {type(hessian).__name__} cannot model the Lagrangian of a model with general "
-        f"constraints and {nlp.n} variables. Use exact, bfgs or lbfgs."
+        f"constraints and {nlp.n} variables. Use exact, gauss_newton, bfgs or lbfgs."
     )

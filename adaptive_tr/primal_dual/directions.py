@@ -51,11 +51,17 @@ class Direction:
 
 
 def fraction_to_boundary(relative_step: Vector, tau: float, parameters: Parameters) -> float:
-    """The largest α ≤ 1 with v + α·dv ≥ (1 − τ)·v, given dv / v (Wächter and Biegler, eq. 15).
+    """The largest α ≤ 1 with v + α·dv ≥ (1 − τ)·v, given dv / v (Wächter and Biegler, eq. 15)."""
+    return step_length(-min_or_zero(relative_step), tau, parameters)
 
-    A step that is cut short is far from a solution, so it keeps a margin.
-    """
-    steepest_fall = -min_or_zero(relative_step)
+
+def tau_for(mu: float, parameters: Parameters) -> float:
+    """Their equation 8, and short of 1 by more than rounding."""
+    return min(max(parameters.tau_min, 1 - mu), 1 - 1e-10)
+
+
+def step_length(steepest_fall: float, tau: float, parameters: Parameters) -> float:
+    """α for the largest −dv / v. A step that is cut is far from a solution, and keeps a margin."""
     if parameters.long_step * steepest_fall > 1 and tau < 1:  # a predictor has τ = 1
         tau = min(tau, parameters.tau_min)
     return tau / steepest_fall if steepest_fall > tau else 1.0
@@ -113,7 +119,7 @@ class NewtonSystem:
             return kkt.solve(dual_rhs, self.primal_rhs)
         iterate = self.iterate
         mu = mu or iterate.mean_complementarity
-        self.tau = min(max(self.parameters.tau_min, 1 - mu), 1 - 1e-10)
+        self.tau = tau_for(mu, self.parameters)
         first = self._correction.solve(kkt, dual_rhs, self.primal_rhs, iterate.problem.delta_c)
         if not first:
             raise NoDirection

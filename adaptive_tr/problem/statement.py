@@ -104,7 +104,12 @@ class Functions(ABC):
         return True
 
     def gauss_newton(self, x: Vector) -> Matrix | None:
-        """The Hessian of f without the curvature of its residuals, if f is a sum of squares."""
+        """The Hessian of f without the curvature of its residuals, if f is plainly a sum of
+        squares, and that matrix is cheap and another one."""
+        return None
+
+    def least_squares_matrix(self, x: Vector) -> Matrix | None:
+        """The same matrix at any cost. None if the objective is no expression."""
         return None
 
     def plain(self) -> Functions:

@@ -18,6 +18,7 @@ NAMED: Mapping[str, Mapping[str, Any]] = {
     "hessian": {
         "switching": hessian.SwitchingHessian(),
         "exact": hessian.ExactHessian(),
+        "gauss_newton": hessian.GaussNewton(),
         "shifted": hessian.ShiftedHessian(),
         "finite_differences": hessian.FiniteDifferences(),
         "bfgs": hessian.BFGS(),

@@ -4,81 +4,19 @@ from __future__ import annotations
 
 import argparse
 import gc
-import math
 import time
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import casadi as ca
 import pyomo.environ as pyo
 
 import casadi_tr
-from benchmarks import large_models, more_models
-from benchmarks.solvers import QUIET_IPOPT, warm_up
+from benchmarks import large_models
+from benchmarks.solvers import warm_up
 from benchmarks.speed.large import MODELS
 
 QUIET = {"adaptive_tr.print_level": 0}
-
-
-def mpc(settings: argparse.Namespace) -> None:
-    warm_up("casadi")
-    warm_up("ipopt")
-    nlp, bounds, plant = more_models.oscillator_mpc()
-    quiet = {
-        "print_header": False,
-        "print_iteration": False,
-        "print_status": False,
-        "print_time": False,
-    }
-    qrqp = {
-        "qpsol": "qrqp",
-        "qpsol_options": {"print_header": False, "print_iter": False, "print_info": False},
-    }
-    warm = {
-        "warm_start_init_point": "yes",
-        "mu_init": 1e-6,
-        "warm_start_bound_push": 1e-6,
-        "warm_start_mult_bound_push": 1e-6,
-    }
-    entrants = {
-        "adaptive_tr": ("adaptive_tr", QUIET),
-        "ipopt": ("ipopt", QUIET_IPOPT),
-        "ipopt, tuned for warm starts": (
-            "ipopt",
-            QUIET_IPOPT | {"ipopt": QUIET_IPOPT["ipopt"] | warm},
-        ),
-        "sqpmethod": ("sqpmethod", quiet | qrqp),
-    }
-    for carried in (("x", "lam_x", "lam_g"), ("x",)):
-        times = dict.fromkeys(entrants, (math.inf, math.inf))
-        for _ in range(settings.repeats):
-            for label, (plugin, options) in entrants.items():
-                started = time.process_time()
-                solver = casadi_tr.nlpsol("mpc", plugin, nlp, options)
-                set_up = time.process_time() - started
-                solves = _closed_loop(solver, bounds, plant, carried)
-                times[label] = min(times[label][0], solves), min(times[label][1], solves + set_up)
-        print(f"100 solves, warm-started with {', '.join(carried)}:")
-        for label, (solves, whole) in times.items():
-            ours = times["adaptive_tr"]
-            print(
-                f"    {label}: {solves:.3f} s, and {whole:.3f} s with nlpsol; "
-                f"ours takes {ours[0] / solves:.2f} and {ours[1] / whole:.2f} of that"
-            )
-
-
-def _closed_loop(solver: Any, bounds: dict[str, Any], plant: Any, carried: Sequence[str]) -> float:
-    """The processor time of the solves; infinite if one fails."""
-    state, guess, seconds = ca.DM([0, 1]), {}, 0.0
-    for _ in range(100):
-        started = time.process_time()
-        solution = solver(p=state, **bounds, **guess)
-        seconds += time.process_time() - started if solver.stats()["success"] else math.inf
-        state = plant(state, solution["x"][0])
-        guess = {f"{key}0": solution[key] for key in carried}
-    return seconds
 
 
 def resolve(settings: argparse.Namespace) -> None:

@@ -126,16 +126,20 @@ def bowl(x, math):
 
 
 def test_every_hessian_works_with_every_subproblem_or_is_refused():
+    def squares(x, math):
+        return (math.exp(x[0]) - x[1]) ** 2 + (x[1] - 1) ** 2
+
     for kind, solver in itertools.product(parts.NAMED["hessian"], parts.NAMED["subproblem"]):
         is_refused = {
             "closed_form": kind not in ("biglari", "wei", "identity"),
-            "dogleg": kind in ("switching", "exact", "shifted", "finite_differences"),
+            "dogleg": kind in "switching exact gauss_newton shifted finite_differences".split(),
         }.get(solver, "conic" in kind)
         if is_refused:
             with pytest.raises(ValueError, match=r"does not go with.*Set subproblem"):
                 solve_casadi(bowl, [1, 1], hessian=kind, subproblem=solver)
         else:
-            found = solve_casadi(bowl, [1, 1], hessian=kind, subproblem=solver)
+            define = squares if kind == "gauss_newton" else bowl
+            found = solve_casadi(define, [1, 1], hessian=kind, subproblem=solver)
             assert found.success and found.x == pytest.approx([0, 1], abs=1e-6), (kind, solver)
 
 

@@ -13,6 +13,7 @@ from adaptive_tr.derivatives.tape import explain
 from adaptive_tr.derivatives.tape.graph import Tape
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.linalg.caching import cached_property
+from adaptive_tr.linalg.matrices import Matrix
 from adaptive_tr.linalg.per_thread import hold_across_forks
 from adaptive_tr.problem.limits import check_set_up
 from adaptive_tr.problem.statement import Functions, Kink, Names
@@ -53,6 +54,9 @@ class ModelFunctions(Functions):
     @abstractmethod
     def prepare(self, with_hessian: bool) -> None:
         """Build now what every solve will need."""
+
+    def least_squares_matrix(self, x: Vector) -> Matrix | None:
+        return self.plain().least_squares_matrix(x) if self.build_plain else None
 
     def explain_undefined(self, x: Vector, output: int, names: Names) -> str:
         tape = self.tape

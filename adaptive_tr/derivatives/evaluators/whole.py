@@ -9,6 +9,7 @@ import numpy as np
 
 from adaptive_tr.derivatives.compiled import Buffered
 from adaptive_tr.derivatives.evaluators.base import ModelFunctions, built_on_demand
+from adaptive_tr.derivatives.evaluators.gauss_newton import GaussNewtonMatrix
 from adaptive_tr.derivatives.evaluators.given import Given, called
 from adaptive_tr.derivatives.evaluators.jacobian import jacobian
 from adaptive_tr.derivatives.evaluators.jit import Builder
@@ -124,6 +125,13 @@ class WholeFunctions(ModelFunctions):
         if self._expects_many_solves and not any_of(multipliers):
             function = self._objective_hessian or function
         return SparseMatrix(pattern, pattern.assemble(finite(function(*arguments)[0])))
+
+    def least_squares_matrix(self, x: Vector) -> Matrix:
+        return self._least_squares_matrix(x, self.parameters)
+
+    @built_on_demand
+    def _least_squares_matrix(self) -> GaussNewtonMatrix:
+        return GaussNewtonMatrix(self.graph)
 
     def gauss_newton(self, x: Vector) -> Matrix | None:
         if not self._residuals:
