@@ -24,10 +24,11 @@ from adaptive_tr.linalg.arrays import Index, inf_norm, norm
 from adaptive_tr.linalg.factorization import Stopwatch, factorization_time
 from adaptive_tr.linalg.matrices import DENSE_LIMIT
 from adaptive_tr.linalg.threads import one_blas_thread
-from adaptive_tr.methods import Method
+from adaptive_tr.methods import METHODS, Method
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.presolve.defined_objective import DefinedObjective
 from adaptive_tr.problem.candidate import Candidate, Ending
+from adaptive_tr.problem.chained import Chained
 from adaptive_tr.problem.evaluation import Evaluator, Point
 from adaptive_tr.problem.limits import Limits
 from adaptive_tr.problem.result import Outcome, Result, Status, Stop
@@ -95,6 +96,8 @@ def solve(
         def concluded(outcome: Outcome, answer: Candidate) -> Result:
             limits.lift()
             result = conclude(outcome, answer, run.review, monitor, limits.started)
+            if isinstance(problem.functions, Chained):
+                result.counts.simulator_runs = problem.functions.runs
             result.counts.factorization_seconds = watch.seconds
             result.translation_seconds = translation_seconds
             result.processor_seconds = time.process_time() - processor_start
@@ -180,6 +183,7 @@ class _Solve:
         self.presolve = presolve
         self.review = Review(presolve, self.evaluator.start_at(presolve.start()), self.options)
         self.monitor.as_posed = partial(activity.as_posed, presolve)
+        self.monitor.look_up = self.problem.look_up
         self.monitor.watcher = acceptable.watcher(self.review.acceptable, self.options, presolve)
 
     def until_unrefuted(self) -> Ending:
@@ -187,6 +191,15 @@ class _Solve:
         review, monitor = self.review, self.monitor
         monitor.introduce(self.problem.start.size, self.presolve.rows.size)
         method = preparing.fitted_method(self.presolve, self.options, monitor.note)
+        if isinstance(self.problem.functions, Chained) and method == METHODS["auto"]:
+            from adaptive_tr.simulators.loop import solve_by_surrogates
+
+            if found := solve_by_surrogates(self.presolve, review.start, monitor, solve):
+                (outcome, answer), is_final = found
+                if is_final:
+                    self.problem.original = None  # it has just been run as it is written
+                    return outcome, answer
+                monitor.event("The surrogates have failed: from the start, with differences.")
         outcome, answer = self.by_method(method, review.start)
         for _ in range(_MOST_REFUTATIONS):
             better = review.better_point(method, outcome, answer)

@@ -18,6 +18,7 @@ from adaptive_tr.derivatives.residuals import residuals
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.problem.limits import Limits
 from adaptive_tr.settings import preparing
+from casadi_tr.nlp import matrix
 from casadi_tr.runner import Solved
 
 
@@ -37,7 +38,7 @@ def report(solved: Solved) -> Report:
         return diagnosis.report(answer, FrontEnd(multiplier_sign=answer.problem.sense))
 
 
-def covariance(solved: Solved, indices: Any) -> Vector:
+def covariance(solved: Solved, quantities: Any, noise: float | None = None) -> Vector:
     def find() -> curvature.Residuals:
         with GRAPH_LOCK:
             x, p, f = _scalar_objective(*solved.nlp.columns[:3])
@@ -45,7 +46,7 @@ def covariance(solved: Solved, indices: Any) -> Vector:
             return residuals(x, p, f, solved.result.x, solved.inputs["p"], is_folded=True)
 
     with _answer(solved) as answer:
-        return curvature.covariance(answer, _places(indices, answer.n), find)
+        return curvature.covariance(answer, _quantities(solved, quantities), find, noise)
 
 
 def reduced_hessian(solved: Solved, indices: Any) -> Vector:
@@ -66,6 +67,35 @@ def _scalar_objective(x: Any, p: Any, f: Any) -> tuple[Any, Any, Any]:
         raise ValueError(
             f"There is no covariance: CasADi cannot expand the objective into its terms ({reason})"
         ) from None
+
+
+def _quantities(solved: Solved, given: Any) -> list[int | curvature.Derived]:
+    """Indices into x, and the entries of expressions in the nlp's symbols."""
+    size, symbolic = solved.result.x.size, (ca.SX, ca.MX)
+    if isinstance(given, (slice, numbers.Number)):
+        return [*_places(given, size)]
+    found: list[int | curvature.Derived] = []
+    for each in [given] if isinstance(given, symbolic) else given:
+        found += (
+            _derived(solved, ca.vec(each)) if isinstance(each, symbolic) else _places([each], size)
+        )
+    return found
+
+
+def _derived(solved: Solved, column: Any) -> list[curvature.Derived]:
+    x, p = solved.nlp.symbols, solved.nlp.parameter_symbols
+    with GRAPH_LOCK:
+        is_of_kind, options = isinstance(column, type(x)), {"allow_free": True}
+        if not is_of_kind or ca.Function("derived", [x, p], [column], options).has_free():
+            raise ValueError(f"{column} is not made of the symbols of the problem that was solved.")
+        slopes = ca.Function("slopes", [x, p], [ca.jacobian(column, x)])
+        jacobian = slopes(
+            matrix(x.sparsity(), solved.result.x), matrix(p.sparsity(), solved.inputs["p"])
+        )
+        names = [str(column[k])[:60] for k in range(column.numel())]
+    if not jacobian.is_regular():
+        raise ValueError(f"{column} has no finite derivative at the solution.")
+    return list(map(curvature.Derived, names, jacobian.full()[:, x.sparsity().find()]))
 
 
 def _places(indices: Any, size: int) -> list[int]:

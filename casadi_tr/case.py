@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -12,7 +13,7 @@ from adaptive_tr.derivatives import GRAPH_LOCK, ModelFunctions
 from adaptive_tr.derivatives.choice import from_expressions
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.linalg.caching import cached_property
-from adaptive_tr.problem.statement import Problem
+from adaptive_tr.problem.statement import Names, Problem
 from adaptive_tr.studies.case import Case
 from casadi_tr.nlp import Nlp
 
@@ -49,8 +50,24 @@ class CasadiCase(Case):
         yield self.nlp.problem(self.functions, self.inputs | (scenario or {}))
 
     def encode(self, scenario: Mapping[Any, Any]) -> Any:
-        inputs = self.nlp.arguments.single(scenario)
-        return {name: inputs[name] for name in scenario}
+        """A key is an argument, or one entry of it, such as "p[2]"."""
+        entries = {key: re.fullmatch(r"(\w+)\[(\d+)\]", str(key)) for key in scenario}
+        whole = {key: scenario[key] for key, entry in entries.items() if not entry}
+        inputs = self.nlp.arguments.single(whole)
+        encoded = {name: inputs[name] for name in whole}
+        for key, entry in entries.items():
+            if entry:
+                name, k = entry[1], int(entry[2])
+                if k >= len(self.inputs.get(name, ())):
+                    raise ValueError(f"The solver's arguments have no entry {key}.")
+                encoded.setdefault(name, self.inputs[name].copy())[k] = scenario[key]
+        return encoded
+
+    def duals(self, multipliers: Vector) -> Any:
+        return multipliers
+
+    def names(self) -> Names:
+        return self.nlp.names
 
     def values(self, x: Vector) -> Any:
         return x

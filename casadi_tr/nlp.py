@@ -36,7 +36,7 @@ class Nlp:
         jit: Mapping[str, Any] | None = None,
     ) -> None:
         x, p, f, g = _expressions(nlp)
-        self.symbols, self.oracle = x, _oracle(x, p, f, g)
+        self.symbols, self.parameter_symbols, self.oracle = x, p, _oracle(x, p, f, g)
         if expand and self.oracle.is_a("MXFunction"):
             self.oracle = self.oracle.expand()
             x, p = self.oracle.sx_in()
@@ -54,7 +54,7 @@ class Nlp:
         if given and not given.is_empty:
             given.check(*sizes.values())
         self.scales: tuple[float, Vector | None, Vector | None] = np.nan, None, None
-        self.names = Names()
+        self.names, self.integers = Names(), list[int]()
         self._idle: list[ModelFunctions] = []
 
     @property
@@ -99,6 +99,7 @@ class Nlp:
                 f"A parameter is NaN: {listing(bad, self.names.parameter)}. Give it a value."
             )
         bounds = inputs["lbx"], inputs["ubx"], inputs["lbg"], inputs["ubg"]
+        functions.keep_within(*bounds[:2])
         problem = Problem(functions, inputs["x0"], *bounds, self.names)
         problem.objective_scale, problem.variable_scales, problem.constraint_scales = self.scales
         problem.is_one_of_many = parameters.size > 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 import casadi as ca
@@ -24,15 +25,21 @@ def report(opti: Any) -> Report:
     return analysis.report(_solved(opti))
 
 
-def covariance(opti: Any, variables: Any) -> Vector:
+def covariance(opti: Any, variables: Any, noise: float | None = None) -> Vector:
     """The covariance of a least-squares fit's parameters.
 
     Args:
         opti: An Opti, or its solution.
-        variables: One of its variables, a slice of one, or a list of those.
+        variables: One of its variables, a slice of one, or a list of those. Expressions count too.
+        noise: The standard deviation of a weighted residual, if that is known.
     """
-    solved = _solved(opti)
-    return analysis.covariance(solved, _indices(solved, variables))
+    solved, quantities = _solved(opti), []
+    for each in [variables] if isinstance(variables, (ca.MX, int)) else variables:
+        try:
+            quantities += _indices(solved, each)
+        except ValueError:  # it is no plain variable
+            quantities.append(each)
+    return analysis.covariance(solved, quantities, noise)
 
 
 def reduced_hessian(opti: Any, variables: Any) -> Vector:
@@ -60,7 +67,7 @@ def _solved(opti: Any) -> Solved:
 def _indices(solved: Solved, variables: Any) -> list[Any]:
     """Into x. Anything but an expression is taken to be an index already."""
     indices: list[Any] = []
-    for given in [variables] if isinstance(variables, (ca.MX, int)) else variables:
+    for given in [variables] if isinstance(variables, (ca.MX, numbers.Number)) else variables:
         if not isinstance(given, ca.MX):
             indices.append(given)
             continue

@@ -45,6 +45,9 @@ def read(opti: Any, settings: Settings) -> Nlp:
         _factors(baked.x_linear_scale),
         _factors(baked.g_linear_scale),
     )
+    symbols = baked.active_symvar(ca.OPTI_VAR)
+    is_whole = [baked.get_meta(each).domain != ca.OPTI_DOMAIN_REAL for each in symbols]
+    nlp.integers = np.flatnonzero(np.repeat(is_whole, [each.nnz() for each in symbols])).tolist()
     nlp.names = Names(
         lambda k: f"x[{k}] ({_origin(baked.x_describe(k))})",
         lambda k: f"g[{k}] ({_origin(baked.g_describe(k))})",
@@ -59,12 +62,6 @@ def _factors(units: Any) -> Vector | None:
 
 
 def _check_supported(baked: Any) -> None:
-    for symbol in baked.active_symvar(ca.OPTI_VAR):
-        if baked.get_meta(symbol).domain != ca.OPTI_DOMAIN_REAL:
-            raise ValueError(
-                "adaptive_tr solves continuous problems, but this is integer: "
-                f"{baked.describe(symbol)}"
-            )
     for constraint in baked.constraints():
         if (kind := baked.get_meta_con(constraint).type) not in _ROWS:
             raise ValueError(

@@ -19,12 +19,23 @@ from adaptive_tr.problem.limits import Limits
 from adaptive_tr.problem.restated import Negated
 from adaptive_tr.problem.result import Iterate, Result
 from adaptive_tr.settings.options import Options
+from adaptive_tr.settings.preparing import check_continuous
 from adaptive_tr.studies.starts import solve_from_starts
 from casadi_tr.case import CasadiCase
 from casadi_tr.nlp import OUTPUTS, Nlp
 from casadi_tr.settings import Settings
 
 Observer = Callable[[int, dict[str, Any]], None]
+
+
+MIXED_INTEGER = 'For a mixed-integer solve, use CasADi\'s solver "bonmin".'
+
+
+def integers(nlp: Nlp, settings: Settings) -> list[int]:
+    """Those of Opti's domains or of the option `discrete`, which must be relaxed."""
+    found = sorted({*nlp.integers, *np.flatnonzero(settings.discrete).tolist()})
+    check_continuous(found, nlp.names, settings.options, MIXED_INTEGER)
+    return found
 
 
 class Solved(NamedTuple):
@@ -50,6 +61,7 @@ class Runner:
     def __init__(self, name: str, nlp: Nlp, settings: Settings) -> None:
         self.name, self.nlp, self.settings = name, nlp, settings
         self.last: Solved | None = None
+        self.integers = integers(nlp, settings)
         if settings.jit.get("jit"):  # as with Ipopt, the wait for the compiler is not the solve's
             self.prepare()
 
@@ -76,6 +88,7 @@ class Runner:
         limits = Limits(settings.options.time_limit)
         with limits, self.nlp.functions(limits) as functions:
             problem = self.nlp.problem(functions, inputs)
+            problem.integers = self.integers
 
             def keep(result: Result) -> None:
                 self.last = Solved(self.nlp, inputs, settings.options, result)

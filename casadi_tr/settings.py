@@ -7,12 +7,9 @@ from dataclasses import dataclass, fields
 from operator import is_
 from typing import Any
 
-import numpy as np
-
 from adaptive_tr.derivatives.evaluators import jit
 from adaptive_tr.derivatives.evaluators.given import Given
 from adaptive_tr.methods import SOLVER_NAMES
-from adaptive_tr.problem.statement import listing
 from adaptive_tr.settings.options import Options, is_option, parse_options
 from adaptive_tr.settings.values import boolean, nearest
 from casadi_tr.plugin import REALTIME
@@ -57,6 +54,7 @@ class Settings:
     grad_f: Any = None
     jac_g: Any = None
     hess_lag: Any = None
+    discrete: Any = ()
 
     @property
     def given(self) -> Given:
@@ -134,13 +132,7 @@ def _parse(key: str, value: Any) -> Any:
 
 
 def _check_other(key: str, value: Any) -> None:
-    if key == "discrete":
-        if (integers := np.flatnonzero(value)).size:
-            raise ValueError(
-                f"Option 'discrete' marks {listing(integers, 'x[{}]'.format)} as integer, and "
-                "adaptive_tr solves continuous problems. Relax or fix them, or use a MINLP solver."
-            )
-    elif key not in _FULFILLED:
+    if key not in _FULFILLED:
         valid = [
             *_OWN,
             "adaptive_tr",

@@ -120,11 +120,14 @@ class Solver(LazyFunction):
 
         return analysis.report(finished(self.runner.last))
 
-    def covariance(self, indices: Iterable[int]) -> Vector:
-        """Of these entries of x, at the latest solution of a least-squares fit."""
+    def covariance(self, indices: Any, noise: float | None = None) -> Vector:
+        """Of these entries of x, or expressions, at the latest solution of a least-squares fit.
+
+        `noise` is the standard deviation of a weighted residual, if that is known.
+        """
         from casadi_tr import analysis
 
-        return analysis.covariance(finished(self.runner.last), indices)
+        return analysis.covariance(finished(self.runner.last), indices, noise)
 
     def reduced_hessian(self, indices: Iterable[int]) -> Vector:
         """The objective's Hessian in these entries of x, as all others follow the optimum."""

@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from adaptive_tr.studies import comparison, many
+from adaptive_tr.studies.runs import Multistart, Runs
 from casadi_tr.case import CasadiCase
 
 
@@ -40,7 +41,7 @@ def multistart(
     options: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
     progress: bool = True,
-) -> many.Multistart:
+) -> Multistart:
     """Solve from several starts.
 
     Args:
@@ -66,13 +67,13 @@ def sweep(
     options: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
     progress: bool = True,
-) -> list[many.Run]:
+) -> Runs:
     """Solve once for each scenario.
 
     Args:
         nlp: As for `nlpsol`.
         arguments: Those of the solver's call: x0, lbx and so on.
-        scenarios: Dicts of arguments, such as `p`, that replace those given.
+        scenarios: A DataFrame, or dicts, of arguments, such as `p`, that replace those given.
         options: The solver's options, for every run.
         executor: Any `concurrent.futures.Executor`; local processes by default.
         progress: Whether to show a progress bar.

@@ -14,6 +14,7 @@ import _atr_hook
 from pyomo_tr.solvers.base import command_path
 from pyomo_tr.solvers.classic import ClassicSolver
 from pyomo_tr.solvers.contrib import ContribSolver
+from pyomo_tr.solvers.sensitivity_programs import DotSens, IpoptSens, KAug
 
 # Spelled out, since this runs in every Pyomo program and must not import the algorithms.
 METHOD_NAMES = """
@@ -68,6 +69,10 @@ def register_as_ipopt() -> None:
     register = ContribFactory.register("ipopt_v2", "ipopt_v2", "adaptive_tr in place of Ipopt")
     register(_variant(ContribSolver, "ipopt_v2", "auto"))
     _register("ipopt", "auto")
+    for program in (IpoptSens, KAug, DotSens):
+        SolverFactory.register(
+            program.solver_name, doc=f"adaptive_tr in place of {program.solver_name}"
+        )(program)
     _atr_hook.followers.update(_FOLLOWERS)
     for theirs, ours in _FOLLOWERS.items():
         if theirs in sys.modules:

@@ -191,3 +191,29 @@ def test_egrets_power_flow_has_the_published_cost(form, tmp_path):
         print(solved.data["system"]["total_cost"])
     """
     assert float(last_line(program, "1")) == pytest.approx(5296.69, abs=0.01)
+
+
+def test_progressive_hedging_on_two_ranks():
+    # Demands 10 and 12 exceed the capacity c, so 2 = (10 − c) / 2 + (12 − c) / 2.
+    mpiexec = Path(sys.executable).with_name("mpiexec")
+    command = [mpiexec, "-n", "2", sys.executable, "mpisppy_capacity.py"]
+    printed = subprocess.check_output(command, cwd=EXAMPLES, text=True)
+    assert "capacity 9.00, cost 20.50, on 2 ranks" in printed
+
+
+def test_idaes_propagates_uncertainty(tmp_path):
+    # The cost is 3/4 of the demand's square, so its variance is (1.5·4)² times the demand's.
+    program = f"""
+        import os
+        import numpy as np, pyomo.environ as pyo
+        from idaes.apps.uncertainty_propagation.uncertainties import propagate_uncertainty
+
+        os.chdir({str(tmp_path)!r})
+        m = pyo.ConcreteModel()
+        m.demand, m.x, m.y = (pyo.Var(initialize=4) for _ in range(3))
+        m.cost = pyo.Objective(expr=m.x**2 + 3 * m.y**2)
+        m.meet = pyo.Constraint(expr=m.x + m.y == m.demand)
+        found = propagate_uncertainty(m, {{"demand": 4}}, np.array([[0.01]]), ["demand"])
+        print(round(found.propagation_f, 6))
+    """
+    assert last_line(program, "1") == "0.36"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -30,12 +31,27 @@ class Residuals(NamedTuple):
     jacobian: Any  # of SciPy
 
 
-def covariance(answer: Answer, places: Sequence[int], find: Callable[[], Residuals]) -> Vector:
-    """s²·(JᵀJ)⁻¹ along the active constraints, with s² = Σ r² / (residuals − degrees of freedom).
+class Derived(NamedTuple):
+    """A function of the variables."""
 
-    With the active gradients A, column k is d in  JᵀJ·d + Aᵀ·λ = e_k,  A·d = 0.
+    name: str
+    gradient: Vector
+
+
+def covariance(
+    answer: Answer,
+    quantities: Sequence[int | Derived],
+    find: Callable[[], Residuals],
+    noise: float | None = None,
+) -> Vector:
+    """s²·G·(JᵀJ)⁻¹·Gᵀ along the active constraints, where G has the quantities' gradients.
+
+    s is the `noise`, or else s² = Σ r² / (residuals − degrees of freedom). With the active
+    gradients A, each gradient g gives d in  JᵀJ·d + Aᵀ·λ = g,  A·d = 0.
     """
-    asked = _checked(answer, places, "covariance")
+    if not (noise is None or (isinstance(noise, numbers.Real) and 0 < noise < np.inf)):
+        raise ValueError(f"The noise must be a positive standard deviation, not {noise!r}.")
+    asked = _checked(answer, [k for k in quantities if not isinstance(k, Derived)], "covariance")
     residuals, jacobian = find()
     if not is_finite(jacobian.data):
         raise ValueError("There is no covariance: a residual has no finite derivative here.")
@@ -48,32 +64,47 @@ def covariance(answer: Answer, places: Sequence[int], find: Callable[[], Residua
     for group in flat.groups:
         if np.isin(group, asked).any():
             raise ValueError(_unidentifiable(answer, group, asked))
+    for each in quantities:
+        if isinstance(each, Derived) and flat.groups:
+            with_it = dependent_rows(scipy.sparse.vstack([jacobian, rows, each.gradient[None]]).T)
+            if len(_completed(with_it).groups) < len(flat.groups):
+                raise ValueError(
+                    f"The data cannot identify {each.name}: it can change while every residual "
+                    f"stays as it is. {_REMEDY}"
+                )
     freedom = answer.n - len(flat.groups) - binding.size
-    if residuals.size <= freedom:
+    if noise is None and residuals.size <= freedom:
         raise ValueError(
             f"There is no covariance: {residuals.size} residuals cannot estimate the noise of a "
-            f"fit with {freedom} degrees of freedom. Add data, or fix a parameter."
+            f"fit with {freedom} degrees of freedom. Add data, fix a parameter, or give the noise."
         )
 
     is_held = np.zeros(answer.values.size, bool)
     is_held[flat.redundant] = is_held[binding] = True
-    system = _of_fit(answer, jacobian, is_held)
-    inverse, sizes = np.zeros((asked.size, asked.size)), abs(jacobian)
-    for k, place in enumerate(asked):
-        response = system.response(-1.0 * (np.arange(answer.n) == place), 0 * answer.values)
-        d = response.dx
-        # A change δJ changes this variance by −2·(J·d)ᵀ·δJ·d. A variable that the constraints
-        # determine has none, and its residuals do not respond.
-        is_determined = abs(d[place]) <= 1e-12 * system.nlp.units[place] ** 2
+    system, sizes = _of_fit(answer, jacobian, is_held), abs(jacobian)
+    derived = [
+        each
+        if isinstance(each, Derived)
+        else Derived(answer.name(each), 1.0 * (np.arange(answer.n) == each))
+        for each in quantities
+    ]
+    gradients = np.reshape([each.gradient for each in derived], (len(derived), answer.n))
+    inverse = np.zeros((len(derived), len(derived)))
+    for k, (name, gradient) in enumerate(derived):
+        response = system.response(-gradient, 0 * answer.values)
+        inverse[k] = gradients @ (d := response.dx)
+        # A change δJ changes this variance by −2·(J·d)ᵀ·δJ·d. What the constraints determine has
+        # none, and its residuals do not respond.
+        is_determined = abs(inverse[k, k]) <= 1e-12 * norm(system.nlp.units * gradient) ** 2
         by_rounding = norm((jacobian @ d) * (sizes @ abs(d)))
-        is_accurate = response.is_consistent and by_rounding <= _ILL_CONDITIONED * d[place]
+        is_accurate = response.is_consistent and by_rounding <= _ILL_CONDITIONED * inverse[k, k]
         if not (is_accurate or is_determined):
             raise ValueError(
-                f"The data cannot identify {answer.name(place)}: within rounding, other "
-                f"variables can make up for any change in it. {_REMEDY}"
+                f"The data cannot identify {name}: within rounding, other variables can make up "
+                f"for any change in it. {_REMEDY}"
             )
-        inverse[k] = d[asked]
-    return (inverse + inverse.T) / 2 * float(residuals @ residuals / (residuals.size - freedom))
+    variance = noise**2 if noise else residuals @ residuals / (residuals.size - freedom)
+    return (inverse + inverse.T) / 2 * float(variance)
 
 
 def _of_fit(answer: Answer, jacobian: Any, is_held: Mask) -> Linearization:

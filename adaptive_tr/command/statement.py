@@ -23,7 +23,7 @@ from adaptive_tr.derivatives.tape.graph import Tape
 from adaptive_tr.derivatives.tape.operations import CALL
 from adaptive_tr.linalg.arrays import Vector, any_of, indices
 from adaptive_tr.problem.chained import Chained, Link, Wiring
-from adaptive_tr.problem.statement import Functions, Names, Problem, listing
+from adaptive_tr.problem.statement import Functions, Names, Problem
 
 _DEFAULT_LIBRARY = "amplfunc.dll"  # on every system
 _Differentiate = Callable[[Tape], ModelFunctions]
@@ -56,13 +56,9 @@ def problem_of(model: NlFile, names: Names, libraries: str | None = None) -> Pro
         )
     lower, upper = model.bounds
     integers = np.array([k for each in model.header.integers for k in each], np.int64)
-    if (free := np.sort(integers[lower[integers] != upper[integers]])).size:
-        raise ValueError(
-            f"adaptive-tr solves continuous models, but {listing(free, names.variable)} must be "
-            "integer or binary. Fix them, or relax them."
-        )
     functions, original = evaluators(model, libraries)
     problem = Problem(functions, model.start, lower, upper, *model.constraint_bounds)
+    problem.integers = np.sort(integers[lower[integers] != upper[integers]]).tolist()
     problem.names, problem.sense, problem.original = names, model.sense, original
     _read_suffixes(problem, model)
     return problem

@@ -14,10 +14,12 @@ from adaptive_tr.derivatives.evaluators.base import ModelFunctions
 from adaptive_tr.derivatives.evaluators.given import Given
 from adaptive_tr.derivatives.evaluators.jit import Builder
 from adaptive_tr.derivatives.evaluators.lifted import LiftedFunctions, TooLarge
+from adaptive_tr.derivatives.evaluators.simulated import Simulated
 from adaptive_tr.derivatives.evaluators.whole import WholeFunctions
 from adaptive_tr.derivatives.mx.lifting import lifted
 from adaptive_tr.derivatives.mx.outline import Outline, Outlines
 from adaptive_tr.derivatives.mx.scalar_form import MX_NODE, without_solves
+from adaptive_tr.derivatives.mx.simulators import cut_simulators
 from adaptive_tr.derivatives.tape.graph import expanded
 from adaptive_tr.derivatives.tape.instructions import READABLE
 
@@ -46,6 +48,8 @@ def from_expressions(
         return _by_shape_or(whole, scalar_cost(whole))
     outlines = Outlines()
     outline = outlines.of(whole.graph)
+    if outline.is_opaque and (found := cut_simulators(whole.graph)):
+        return Simulated(*found, from_expressions)
     return (
         _expanded_if(_is_tiny(outline), whole, outline)
         or _lifted(whole, outlines)

@@ -8,15 +8,17 @@ from typing import Any, Protocol
 import feral
 import numpy as np
 import qdldl
+import scipy.sparse
 from scipy.linalg import lapack
 
-from adaptive_tr.linalg.arrays import Vector, all_of, count, is_finite
+from adaptive_tr.linalg.arrays import Vector, all_of, count, indices, is_finite
 from adaptive_tr.linalg.per_thread import PerThread
 from adaptive_tr.linalg.sparse import Pattern
 from adaptive_tr.linalg.threads import threads_for
 
 DENSE_UP_TO_SIZE = 100  # where LAPACK is the fastest
 _BLOCKS_FROM, _BLOCKS_FROM_EACH = 2e8, 130  # operations: in all, and for each entry of the factor
+_LONG_ROW, _HOPS = 500, 4  # entries, from which a row slows the ordering; links to seek more within
 # A low pivot threshold can give the wrong inertia. A high one can fill the factors completely.
 _SAFE_THRESHOLD, _SAFE_UP_TO_SIZE, _SPARSE_THRESHOLD = 0.01, 1000, 1e-6
 
@@ -59,19 +61,48 @@ class Lapack:
         return lapack.dsytrs(self.factors, self.swaps, right_side, 1)[0]  # type: ignore[no-any-return]
 
 
+def _with_dense_rows(upper: Any) -> Any:
+    """In columns, with stored zeros that make the few long rows dense for the ordering.
+
+    Minimum degree takes time in the square of a row's length, unless that exceeds 10·√size. The
+    first stage of a model with many scenarios lies just below. The zeros go where fill is likely.
+    """
+    size, entries = upper.shape[0], upper.tocoo()
+    lengths = np.bincount(np.concatenate([entries.row, entries.col]), minlength=size)
+    dense = int(10 * size**0.5) + 3
+    long = indices((lengths > _LONG_ROW) & (lengths < dense))
+    if not 0 < long.size <= size**0.5:
+        return upper.tocsc()
+    links, is_short = (upper + upper.T).astype(bool).tocsr(), lengths <= _LONG_ROW
+    rows, cols = [entries.row], [entries.col]
+    for row in long:
+        is_reached = is_own = links[row].toarray().ravel()
+        for _ in range(_HOPS):
+            if count(is_reached) < dense:
+                is_reached = is_reached | (is_short & (links @ (is_reached & is_short)))
+        added = indices(is_reached & ~is_own)[: dense - count(is_own)]
+        rows.append(np.minimum(row, added))
+        cols.append(np.maximum(row, added))
+    places = np.concatenate(rows), np.concatenate(cols)
+    values = np.append(entries.data, np.zeros(places[0].size - entries.nnz))
+    return scipy.sparse.csc_matrix((values, places), upper.shape)
+
+
 class Qdldl:
     """Sparse, without pivoting: the fastest where there is little fill."""
 
     pivots = False
 
     def __init__(self, pattern: Pattern) -> None:
-        self.upper = pattern.to_scipy(np.arange(1.0, pattern.rows.size + 1)).tocsc()
+        self.upper = _with_dense_rows(pattern.to_scipy(np.arange(1.0, pattern.rows.size + 1)))
         self.order = self.upper.data.astype(np.int64) - 1
+        self.padding = indices(self.order < 0)
         self.solver: Any = None
         self.has_heavy_fill: bool | None = None
 
     def factor(self, values: Vector, negatives: int | None = None) -> int | None:
         self.upper.data = values[self.order]
+        self.upper.data[self.padding] = 0.0
         if self.solver is not None:
             self.solver.update(self.upper, upper=True)
             if negatives is not None:  # on a small matrix, asking costs six factorizations

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,23 @@ class Call(ABC):
         self.name, self.results, self.arguments = name, results, arguments
         self.failure = ""  # what the code said, when it was last undefined
         self.lacks: set[str] = set()
-        self.known_limits: tuple[Vector, Vector] | None = None  # for one solve
+        # For one solve:
+        self.known_limits: tuple[Vector, Vector] | None = None
+        self.runs: dict[bytes, Vector] = {}  # calls of one function may share it
+        self.is_simulator: bool | None = None  # whether it lacks derivatives, once that is known
+        self.surrogate: Any = None  # it has the slopes at the latest iterate
+
+    def forget(self) -> None:
+        self.known_limits = self.is_simulator = self.surrogate = None
+        self.runs.clear()
+
+    def run(self, at: Vector) -> Vector:
+        """The values. A simulator is never run twice at one point."""
+        if self.is_simulator is False:
+            return self.values(at)
+        if (key := (at + 0.0).tobytes()) not in self.runs:
+            self.runs[key] = self.values(at)
+        return self.runs[key]
 
     @abstractmethod
     def values(self, at: Vector) -> Vector: ...
@@ -52,12 +69,16 @@ class Call(ABC):
         return True
 
     def jacobian(self, at: Vector, is_live: Mask) -> Vector:
-        if (own := self.own_jacobian(at, is_live)) is not None:
+        if self.surrogate and self.surrogate.covers(at, is_live):
+            return np.asarray(self.surrogate.own_jacobian(at, is_live))
+        own = self.own_jacobian(at, is_live)
+        self.is_simulator = own is None
+        if own is not None:
             return own
         self.lacks.add("first")
-        slopes, here = np.zeros((self.results, self.arguments)), self.values(at)
+        slopes, here = np.zeros((self.results, self.arguments)), self.run(at)
         for k, step, is_roomy in self._steps(at, is_live, _SLOPE_STEP):
-            slopes[:, k], is_flat = _slope(self.values, at, here, k, step, is_roomy)
+            slopes[:, k], is_flat = _slope(self.run, at, here, k, step, is_roomy)
             if any_of(is_flat):
                 slopes[:, k] = self._beyond_rounding(at, here, k, is_flat, slopes[:, k])
         return slopes[self.jacobian_places(at)]
@@ -65,6 +86,8 @@ class Call(ABC):
     def hessian(self, at: Vector, is_live: Mask, weights: Vector) -> Vector:
         if (own := self.own_hessian(at, is_live, weights)) is not None:
             return own
+        if self.surrogate and self.surrogate.has_noise and self.surrogate.covers(at, is_live):
+            return np.asarray(self.surrogate.own_hessian(at, is_live, weights))
         self.lacks.add("second")
         rows, cols = self.jacobian_places(at)
 
@@ -88,7 +111,7 @@ class Call(ABC):
         only, latest = np.arange(self.arguments) == k, None
         for size in _LONG_STEPS:
             [(_, step, is_roomy)] = self._steps(at, only, size, least_size=1.0)
-            wider, is_still_flat = _slope(self.values, at, here, k, step, is_roomy)
+            wider, is_still_flat = _slope(self.run, at, here, k, step, is_roomy)
             is_flat = is_flat & ~is_still_flat & np.isfinite(wider)
             if not any_of(is_flat):
                 break

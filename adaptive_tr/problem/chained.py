@@ -7,7 +7,7 @@ further rows. Here the results are eliminated, so that the method sees the model
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -86,7 +86,53 @@ class Chained(Functions):
         """Before each solve, since the parameters and the called code may have changed."""
         self.outputs = None
         for link in self.links:
-            link.call.known_limits = None
+            link.call.forget()
+
+    @property
+    def runs(self) -> int:
+        """Of the simulators, in this solve."""
+        calls = (link.call for link in self.links if link.call.is_simulator)
+        return sum({id(call.runs): len(call.runs) for call in calls}.values())
+
+    def simulators(self, x: Vector) -> dict[int, tuple[Call, Vector, Mask]]:
+        """By their place among the links: each call that lacks derivatives, with its arguments
+        and which of them can change. None at all if one of them is undefined here."""
+        found = {}
+        for k, (link, at) in enumerate(zip(self.links, self.arguments_at(x), strict=True)):
+            if not is_finite(self.z[link.slots]):
+                return {}
+            if any_of(is_live := self._is_live[k]):
+                link.call.is_simulator = link.call.own_jacobian(at, is_live) is None
+                if link.call.is_simulator:
+                    found[k] = link.call, at, is_live
+        return found
+
+    def arguments_at(self, x: Vector) -> list[Vector]:
+        outputs = self._load(x)
+        return [outputs[link.outputs] for link in self.links]
+
+    def with_calls(self, calls: Mapping[int, Call]) -> Chained:
+        """In the place of those of these links."""
+        links = [
+            dataclasses.replace(each, call=calls.get(k, each.call))
+            for k, each in enumerate(self.links)
+        ]
+        return Chained(self.inner, dataclasses.replace(self.wiring, links=links))
+
+    def read_by(self, links: Iterable[int]) -> Mask:
+        """The variables on which the arguments of these links depend."""
+        outputs = np.concatenate([self.links[k].outputs for k in links])
+        return np.asarray(self._structure.outputs[outputs].getnnz(0) > 0)
+
+    def effect(self, x: Vector, errors: Mapping[int, Vector]) -> Vector:
+        """On f and each constraint, at most, of errors in the results of these links."""
+        slopes, in_results = self._linearised(x), np.zeros(self.z.size)
+        for k, error in errors.items():
+            in_results[self.links[k].slots] = error
+        total = in_results
+        for _ in range(self._depth):
+            total = in_results + finite(abs(slopes.calls) @ finite(abs(slopes.inner) @ total))
+        return np.asarray(self.selection @ finite(abs(slopes.inner) @ total))
 
     @property
     def jacobian_pattern(self) -> Pattern:
@@ -199,7 +245,7 @@ class Chained(Functions):
                 return outputs
             for link in map(self.links.__getitem__, np.unique(self.callers[is_new])):
                 at = outputs[link.outputs]
-                z[link.slots] = link.call.values(at) if is_finite(at) else np.nan
+                z[link.slots] = link.call.run(at) if is_finite(at) else np.nan
             used = known
 
     def _linearised(self, x: Vector) -> _Slopes:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from operator import getitem
 from typing import Any, NamedTuple
 
 from adaptive_tr.linalg.arrays import Vector
@@ -85,6 +86,11 @@ class Iterate:
     constraints: Vector
     multipliers: Vector
     bound_multipliers: Vector
+    look_up: Callable[[Vector, Any], Any] = field(default=getitem, repr=False, compare=False)
+
+    def __getitem__(self, variable: Any) -> Any:
+        """Its value here: by a Pyomo component, or by an index into x."""
+        return self.look_up(self.x, variable)
 
 
 @dataclass
@@ -99,6 +105,7 @@ class Counts:
     factorization_seconds: float = 0.0
     second_opinion_seconds: float = 0.0
     seconds_in: dict[str, float] = field(default_factory=dict)  # of evaluation, by function
+    simulator_runs: int = 0
 
 
 def empty_history() -> dict[str, list[float]]:
@@ -166,6 +173,7 @@ class Result:
             "n_call_nlp_f": self.counts.objective,
             "n_call_nlp_grad_f": self.counts.gradient,
             "n_call_nlp_hess_l": self.counts.hessian,
+            "n_call_simulator": self.counts.simulator_runs,
             "t_wall_total": self.seconds,
             "t_wall_translation": self.translation_seconds,
             "t_wall_derivative_setup": self.counts.derivative_setup_seconds,

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,6 +166,9 @@ class Problem:
     constraint_scales: Vector | None = None
     with_spare_scales: Problem | None = None  # has factors that are only for the first attempt
     original: Original | None = None  # gives the second opinion on a solution
+    look_up: Callable[[Vector, Any], Any] = getitem  # a variable in x, as the user refers to it
+    integers: Sequence[int] = ()  # the variables that the model wants whole
+    mixed_integer_advice: str = ""  # how this front end's users can solve it as it is
 
     def validate(self) -> None:
         self.lower, self.upper = _checked(self.lower, self.upper, self.names.variable)

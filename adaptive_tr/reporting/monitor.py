@@ -29,6 +29,7 @@ class Monitor:
     """Every method reports its steps and events here."""
 
     as_posed: Callable[[Candidate], tuple[Vector, Vector, Vector]]  # set once the presolve is done
+    look_up: Callable[[Vector, Any], Any]  # likewise
 
     def __init__(
         self,
@@ -101,9 +102,8 @@ class Monitor:
             for restore in reversed(self.restorers):
                 candidate = restore(candidate)
         if callback:
-            iterate = Iterate(
-                self.steps, candidate.point.x.copy(), *row[:4], *self.as_posed(candidate)
-            )
+            x, multipliers = candidate.point.x.copy(), self.as_posed(candidate)
+            iterate = Iterate(self.steps, x, *row[:4], *multipliers, self.look_up)
             with np.errstate(**self.user_errors):
                 if callback(iterate):
                     raise Stop(Status.INTERRUPTED, "Stopped by the callback.")

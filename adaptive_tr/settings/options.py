@@ -99,6 +99,7 @@ class Options:
     starts: int = option(1, _starts)
     seed: int = option(0, count)
     executor: Any = option(None, _executor)
+    relax_integers: bool = option(False, boolean)
     presolve: bool = option(True, boolean)
     scaling: str = option(
         "user", lambda value: word(value, ("user", "user_only", "user_first", "automatic", "none"))

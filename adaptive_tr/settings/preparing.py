@@ -3,20 +3,35 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TextIO
+
+import numpy as np
 
 from adaptive_tr.methods import Method
 from adaptive_tr.presolve.bounds import Presolve
 from adaptive_tr.problem import restated
-from adaptive_tr.problem.statement import Problem, listing
+from adaptive_tr.problem.statement import Names, Problem, listing
 from adaptive_tr.settings import parts
 from adaptive_tr.settings.options import Options
 
 
+def check_continuous(integers: Sequence[int], names: Names, options: Options, advice: str) -> str:
+    """What the user should know of the integer variables; an error unless they may be relaxed."""
+    if not (which := listing(np.array(integers, int), names.variable)):
+        return ""
+    if not options.relax_integers:
+        raise ValueError(
+            f"adaptive_tr solves continuous models, but {which} must be integer or binary. Fix "
+            f"them, or solve the relaxation with the option relax_integers. {advice}".strip()
+        )
+    return f"The integer variables were relaxed, so they may have fractions: {which}."
+
+
 def restate(problem: Problem, options: Options) -> list[str]:
     """Apply the options that change the problem. Returns what the user should know of that."""
-    given = options.ipopt
+    given, advice = options.ipopt, problem.mixed_integer_advice
+    relaxed = check_continuous(problem.integers, problem.names, options, advice)
     fault = restated.unusable_scale(problem)
     if fault and options.scaling in ("user", "user_only"):
         raise ValueError(fault)
@@ -25,7 +40,8 @@ def restate(problem: Problem, options: Options) -> list[str]:
     if options.scaling in ("user_first", "automatic", "none"):
         restated.forget_scales(problem)
     restated.scale_objective(problem, given.obj_scaling_factor)
-    notes = [restated.drop_bounds(problem, given.nlp_lower_bound_inf, given.nlp_upper_bound_inf)]
+    limits = given.nlp_lower_bound_inf, given.nlp_upper_bound_inf
+    notes = [relaxed, restated.drop_bounds(problem, *limits)]
     if given.mu_target > options.tol:
         notes.append(
             f"mu_target = {given.mu_target:g} has no effect: the model itself is solved, and not "

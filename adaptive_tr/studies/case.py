@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from adaptive_tr.linalg.arrays import Vector
-from adaptive_tr.problem.statement import Problem
+from adaptive_tr.problem.statement import Names, Problem
 
 
 class Case(ABC):
@@ -32,3 +32,10 @@ class Case(ABC):
     @abstractmethod
     def values(self, x: Vector) -> Any:
         """A solution, as the front end's users address it."""
+
+    @abstractmethod
+    def duals(self, multipliers: Vector) -> Any:
+        """Likewise the constraints' multipliers, in the front end's sign."""
+
+    @abstractmethod
+    def names(self) -> Names: ...

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,34 +16,9 @@ from adaptive_tr.linalg.arrays import Vector, clip, inf_norm
 from adaptive_tr.problem.result import Status
 from adaptive_tr.settings.options import parse_options
 from adaptive_tr.studies.case import Case
+from adaptive_tr.studies.runs import Multistart, Run, Runs
 from adaptive_tr.studies.starts import hypercube, solve_from_starts
 from adaptive_tr.studies.workers import Failure, attempted, elsewhere, while_it_pays
-
-
-@dataclass
-class Run:
-    """One solve. If it raised an error, `message` has it and there is no `x`."""
-
-    success: bool
-    status: str
-    message: str
-    objective: float = np.nan
-    x: Any = None
-    stats: dict[str, Any] = field(default_factory=dict)
-    scenario: Any = None  # in a sweep
-    count: int = 1  # in a multistart: how many starts ended at this minimum
-
-
-@dataclass
-class Multistart:
-    """What the solves from several starts have found."""
-
-    minima: list[Run]  # distinct, the best first
-    runs: list[Run]  # one for each start
-
-    @property
-    def failures(self) -> list[Run]:
-        return [run for run in self.runs if not run.success]
 
 
 @dataclass
@@ -56,11 +31,15 @@ class _Task:
 
 def sweep(
     case: Case,
-    scenarios: Iterable[Mapping[Any, Any]],
+    scenarios: Any,
     options: Mapping[str, Any] | None,
     executor: Executor | None,
     progress: bool,
-) -> list[Run]:
+) -> Runs:
+    labels = None
+    if hasattr(scenarios, "columns"):  # a DataFrame
+        table: Any = scenarios
+        labels, scenarios = getattr(table, "index", None), table.to_dict("records")
     scenarios = list(scenarios)
     for scenario in scenarios:
         if not isinstance(scenario, Mapping):
@@ -69,8 +48,16 @@ def sweep(
         case, [_Task(case.encode(scenario)) for scenario in scenarios], options, executor, progress
     )
     for run, scenario in zip(runs, scenarios, strict=True):
-        run.scenario, run.x = scenario, None if run.x is None else case.values(run.x)
-    return runs
+        run.scenario = scenario
+    return _for_user(runs, case, labels)
+
+
+def _for_user(runs: list[Run], case: Case, labels: Any = None) -> Runs:
+    """In the front end's terms."""
+    for run in runs:
+        if run.x is not None:
+            run.x, run.duals = case.values(run.x), case.duals(run.duals)
+    return Runs(runs, case.names().variable, labels)
 
 
 def multistart(
@@ -101,9 +88,7 @@ def multistart(
             known.count += 1
         else:
             minima.append(dataclasses.replace(run))
-    for run in minima + runs:
-        run.x = None if run.x is None else case.values(run.x)
-    return Multistart(minima, runs)
+    return Multistart(_for_user(minima, case), _for_user(runs, case))
 
 
 def _run_all(
@@ -139,6 +124,5 @@ def _run(options: dict[str, Any], case: Case, task: _Task) -> Run:
             problem.start, problem.multipliers = task.start, None
         result = solve_from_starts(problem, parse_options(options))
     outcome, objective = result.outcome, problem.sense * result.objective
-    return Run(
-        result.success, outcome.status.value, outcome.message, objective, result.x, result.stats()
-    )
+    summary = result.success, outcome.status.value, outcome.message, objective
+    return Run(*summary, result.x, result.stats(), duals=result.multipliers)

@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 
 from benchmarks.speed.control import horizons, mpc
-from benchmarks.speed.growth import scaling
+from benchmarks.speed.growth import scaling, scenarios
 from benchmarks.speed.large import MODELS, MX_MODEL, PEERS, large
 from benchmarks.speed.repeated import memory, resolve
 from benchmarks.speed.reports import reports
@@ -15,7 +15,19 @@ from benchmarks.speed.trajectories import stages, trajectories
 
 
 def main() -> None:
-    every = large, trajectories, stages, script, mpc, horizons, resolve, scaling, memory, reports
+    every = (
+        large,
+        trajectories,
+        stages,
+        script,
+        mpc,
+        horizons,
+        resolve,
+        scaling,
+        scenarios,
+        memory,
+        reports,
+    )
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument

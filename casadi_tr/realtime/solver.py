@@ -17,6 +17,7 @@ from casadi_tr.realtime.method import solve
 from casadi_tr.realtime.model import Model
 from casadi_tr.realtime.options import check_model, check_settings, radius_rule
 from casadi_tr.realtime.problem import Problem, Status
+from casadi_tr.runner import integers
 from casadi_tr.settings import Settings
 
 OUTCOME = tuple(OUTCOMES)
@@ -45,6 +46,7 @@ def realtime_solver(name: str, nlp: Nlp, settings: Settings) -> Any:
     """With nlpsol's inputs and outputs, and then those of `OUTCOME`."""
     check_settings(settings)
     check_model(nlp.oracle)
+    integers(nlp, settings)
     if not nlp.x_shape.nnz():
         raise ValueError("The nlp has no variables.")
     inputs = [ca.MX.sym(key, shape) for key, shape in nlp.input_shapes.items()]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from adaptive_tr.derivatives import GRAPH_LOCK, as_written
 from adaptive_tr.derivatives.residuals import residuals
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.problem.chained import Chained
+from pyomo_tr.analysis.quantities import is_expression, quantity, solved_values
 from pyomo_tr.garbage_collection import without_collection
 from pyomo_tr.model import data
 from pyomo_tr.session import Solution
@@ -38,10 +40,21 @@ def report(solution: Solution) -> Report:
         return diagnosis.report(_answer(solution), front_end)
 
 
-def covariance(solution: Solution, variables: Any) -> Vector:
-    places = _places(solution, variables)
+def covariance(solution: Solution, variables: Any, noise: float | None) -> Vector:
+    asked: list[int | curvature.Derived] = []
     with np.errstate(all="ignore"):
-        return curvature.covariance(_answer(solution), places, partial(_residuals, solution))
+        known = solved_values(solution)
+        for each in _scalars(variables):
+            if data.is_variable(each) or not is_expression(each):
+                asked += _places(solution, [each])
+            else:
+                gradient = quantity(solution, each, [], known).gradient
+                asked.append(
+                    curvature.Derived(
+                        each.name if each.is_named_expression_type() else str(each), gradient
+                    )
+                )
+        return curvature.covariance(_answer(solution), asked, partial(_residuals, solution), noise)
 
 
 def reduced_hessian(solution: Solution, variables: Any) -> Vector:
@@ -50,24 +63,27 @@ def reduced_hessian(solution: Solution, variables: Any) -> Vector:
         return curvature.reduced_hessian(_answer(solution), places)
 
 
-def _places(solution: Solution, variables: Any) -> list[int]:
-    """An indexed variable stands for its members, in their order."""
-    known = {id(variable): k for k, variable in enumerate(solution.translation.variables)}
-    places = []
-    for given in [variables] if hasattr(variables, "is_indexed") else variables:
+def _scalars(components: Any) -> Iterator[Any]:
+    """An indexed component stands for its members, in their order."""
+    for given in [components] if hasattr(components, "is_indexed") else components:
         is_indexed = hasattr(given, "is_indexed") and given.is_indexed()
-        for variable in given.values() if is_indexed else [given]:
-            if id(variable) in known:
-                places.append(known[id(variable)])
-            elif not data.is_variable(variable):
-                raise ValueError(f"{getattr(variable, 'name', repr(variable))} is no variable.")
-            elif variable.fixed:
-                raise ValueError(f"{variable.name} is fixed. Free it, and solve again.")
-            elif solution.result.success:  # else the failure is the cause to name
-                raise ValueError(
-                    f"The data cannot identify {variable.name}: it was no free variable of the "
-                    "objective or the constraints that were solved."
-                )
+        yield from given.values() if is_indexed else [given]
+
+
+def _places(solution: Solution, variables: Any) -> list[int]:
+    known, places = solution.translation.places, []
+    for variable in _scalars(variables):
+        if id(variable) in known:
+            places.append(known[id(variable)])
+        elif not data.is_variable(variable):
+            raise ValueError(f"{getattr(variable, 'name', repr(variable))} is no variable.")
+        elif variable.fixed:
+            raise ValueError(f"{variable.name} is fixed. Free it, and solve again.")
+        elif solution.result.success:  # else the failure is the cause to name
+            raise ValueError(
+                f"The data cannot identify {variable.name}: it was no free variable of the "
+                "objective or the constraints that were solved."
+            )
     return places
 
 

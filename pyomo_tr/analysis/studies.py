@@ -8,6 +8,7 @@ from typing import Any
 
 from adaptive_tr.studies import comparison, many
 from adaptive_tr.studies.case import Case
+from adaptive_tr.studies.runs import Multistart, Runs
 from casadi_tr.case import CasadiCase
 from pyomo_tr.reading.case import PyomoCase
 
@@ -47,7 +48,7 @@ def multistart(
     options: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
     progress: bool = True,
-) -> many.Multistart:
+) -> Multistart:
     """Solve from several starts.
 
     Args:
@@ -71,12 +72,12 @@ def sweep(
     options: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
     progress: bool = True,
-) -> list[many.Run]:
+) -> Runs:
     """Solve once for each scenario.
 
     Args:
         model: It is left as it is.
-        scenarios: Dicts of values, by the name of a mutable Param or a fixed Var.
+        scenarios: A DataFrame, or dicts, of values by the name of a mutable Param or fixed Var.
         options: The solver's options, for every run.
         executor: Any `concurrent.futures.Executor`; local processes by default.
         progress: Whether to show a progress bar.

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pyomo.common.numeric_types import native_types
 
 from adaptive_tr.command.calls import LibraryCall, packed_places
 from adaptive_tr.command.library import Library
@@ -79,6 +80,14 @@ class ExternalCall(PyomoCall):
         self.order: int | None = None
         self.given, self.varying = list(node.args), self.places.tolist()
         self.packed = packed_places(self.places, *self.hessian_places(self.places))
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """The same for two uses of one function with the same data. The last datum names it."""
+        data = (None if varies(each) else each for each in self.given[:-1])
+        return id(self.function), *(
+            each if type(each) in native_types else id(each) for each in data
+        )
 
     def values(self, at: Vector) -> Vector:
         try:

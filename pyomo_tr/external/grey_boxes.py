@@ -13,6 +13,7 @@ from pyomo.core import Var
 
 from adaptive_tr.linalg.arrays import Index, Mask, Vector, are_equal, sum_by
 from adaptive_tr.linalg.sparse import Pattern
+from adaptive_tr.problem.calls import Call
 from adaptive_tr.problem.statement import Original
 from pyomo_tr.external.functions import UNDEFINED, PyomoCall
 from pyomo_tr.model import data
@@ -113,12 +114,19 @@ class BoxCall(PyomoCall):
 
     def __init__(self, box: GreyBox, kind: str, results: int) -> None:
         super().__init__(box.block.name, results, box.inputs)
-        self.simulator, self.kind = box.simulator, kind
+        self.box, self.simulator, self.kind = box, box.simulator, kind
         self.has_hessian = hasattr(box.simulator.model, f"evaluate_hessian_{kind}")
         self._holder = Var(range(results))  # belongs to no model
         self._holder.construct()
         self.placeholders = list(self._holder.values())
         self._patterns: dict[int, Pattern] = {}
+
+    def run(self, at: Vector) -> Vector:
+        """Setting the inputs may be the real work, so the box's other simulators run with it."""
+        for other in self.box.calls:
+            if other is not self and self.is_simulator is not False and other.is_simulator:
+                Call.run(other, at)
+        return super().run(at)
 
     def values(self, at: Vector) -> Vector:
         try:

@@ -19,7 +19,11 @@ from pyomo.core.kernel.parameter import IParameter
 from pyomo.core.kernel.suffix import ISuffix
 from pyomo.core.kernel.variable import IVariable
 
-_GDP = "Apply a transformation such as gdp.bigm and fix the binaries, or use gdpopt."
+_GDP = (
+    "Apply a transformation such as gdp.bigm and fix the binaries. Or run `pip install highspy`, "
+    'and then `SolverFactory("gdpopt.enumerate").solve(model, mip_solver="highs", '
+    'nlp_solver="adaptive_tr")`.'
+)
 _DAE = (
     "Discretise the model first, with the transformation dae.collocation or dae.finite_difference."
 )

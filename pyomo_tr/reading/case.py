@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,7 +14,7 @@ from pyomo.core.base.units_container import UnitsError, units
 
 from adaptive_tr.linalg.arrays import Vector
 from adaptive_tr.linalg.caching import cached_property
-from adaptive_tr.problem.statement import Problem
+from adaptive_tr.problem.statement import Names, Problem
 from adaptive_tr.studies.case import Case
 from pyomo_tr.model.components import parameter_members, root
 from pyomo_tr.reading.archive import Archive
@@ -66,30 +66,45 @@ class PyomoCase(Case):
 
     def encode(self, scenario: Mapping[Any, Any]) -> Any:
         encoded = {}
-        for key, given in scenario.items():
-            if (
-                component := self.model.find_component(key) if isinstance(key, str) else key
-            ) is None:
-                raise ValueError(f"The model has no component named {key!r}.")
-            numbers = (
-                [(component[index], number) for index, number in given.items()]
-                if isinstance(given, Mapping)
-                else [(component, given)]
-            )
-            for target, number in numbers:
-                for member in parameter_members(target, self.model, self.translation.parameters):
-                    if member not in self._places:
-                        self._places[member] = len(self.changeable)
-                        self.changeable.append(member)
-                    encoded[self._places[member]] = _in_units_of(member, number)
+        for member, number in assignments(scenario.items(), self.translation):
+            if member not in self._places:
+                self._places[member] = len(self.changeable)
+                self.changeable.append(member)
+            encoded[self._places[member]] = number
         return encoded
 
     def values(self, x: Vector) -> Any:
         return ComponentMap(zip(self.translation.variables, x.tolist(), strict=True))
 
+    def duals(self, multipliers: Vector) -> Any:
+        translation = self.translation
+        duals = (0.0 - translation.sense * multipliers).tolist()
+        return ComponentMap(zip(translation.stated, duals, strict=False))
+
+    def names(self) -> Names:
+        return self.translation.names
+
     @cached_property
     def _places(self) -> ComponentMap:
         return ComponentMap()
+
+
+def assignments(
+    pairs: Iterable[tuple[Any, Any]], translation: Translation
+) -> Iterator[tuple[Any, Any]]:
+    """Each scalar parameter with its number, from components or their names."""
+    model = translation.model
+    for key, given in pairs:
+        if (component := model.find_component(key) if isinstance(key, str) else key) is None:
+            raise ValueError(f"The model has no component named {key!r}.")
+        numbers = (
+            [(component[index], number) for index, number in given.items()]
+            if isinstance(given, Mapping)
+            else [(component, given)]
+        )
+        for target, number in numbers:
+            for member in parameter_members(target, model, translation.parameters):
+                yield member, _in_units_of(member, number)
 
 
 def _in_units_of(member: Any, quantity: Any) -> Any:

@@ -13,9 +13,10 @@ from adaptive_tr.command import library
 from adaptive_tr.derivatives import GRAPH_LOCK, ModelFunctions, from_tape
 from adaptive_tr.derivatives.tape import vanishing
 from adaptive_tr.linalg.arrays import Index, Vector
+from adaptive_tr.linalg.caching import cached_property
 from adaptive_tr.problem.chained import Chained
 from adaptive_tr.problem.limits import check_set_up
-from adaptive_tr.problem.statement import Functions, Names, Original, Problem, listing
+from adaptive_tr.problem.statement import Functions, Names, Original, Problem
 from pyomo_tr.external.grey_boxes import GreyBox, WithBoxes, boxes_of
 from pyomo_tr.model import data
 from pyomo_tr.model.components import Parts, active_parts, are_same
@@ -47,6 +48,13 @@ class Translator:
 
 def translate(model: Any) -> Translation:
     return Translator().translate(model)
+
+
+_MIXED_INTEGER = (
+    "For a mixed-integer solve, run `pip install highspy`, and then `import pyomo_tr; "
+    'pyomo_tr.register_as_ipopt(); SolverFactory("mindtpy").solve(model, mip_solver="appsi_highs", '
+    'nlp_solver="ipopt")`.'
+)
 
 
 class Translation:
@@ -103,7 +111,6 @@ class Translation:
         )
 
     def problem(self) -> Problem:
-        self._check_continuous()
         if self.reading.calls or self._has_calls_of_data:
             library.register_all()
         parameters = self.parameter_values()
@@ -118,9 +125,28 @@ class Translation:
             self.names,
             self.sense,
             original=self.original,
+            look_up=self._look_up,
         )
+        if discrete := set(map(id, data.discrete(self.variables))):
+            problem.integers = [k for k, each in enumerate(self.variables) if id(each) in discrete]
+            problem.mixed_integer_advice = _MIXED_INTEGER
         read_suffixes(problem, self.parts, self.variables, self.constraints)
         return problem
+
+    @cached_property
+    def places(self) -> dict[int, int]:
+        """In x, by the id of each variable."""
+        return {id(variable): k for k, variable in enumerate(self.variables)}
+
+    def _look_up(self, x: Vector, variable: Any) -> Any:
+        """An indexed variable gives a dict. One that is not solved for has the model's value."""
+        if hasattr(variable, "is_indexed") and variable.is_indexed():
+            return {index: self._look_up(x, member) for index, member in variable.items()}
+        if not data.is_variable(variable):
+            raise KeyError(f"{getattr(variable, 'name', repr(variable))} is no variable.")
+        return (
+            float(x[self.places[id(variable)]]) if id(variable) in self.places else variable.value
+        )
 
     def parameter_values(self) -> Vector:
         return np.array(list(map(data.number, self.parameters)), float)
@@ -146,15 +172,6 @@ class Translation:
             *map(edition, self.constraints),
             *(named.arg(0) for named in self.reading.named),
         ]
-
-    def _check_continuous(self) -> None:
-        discrete = data.discrete(self.variables)
-        if discrete:
-            which = listing(np.arange(len(discrete)), lambda k: discrete[k].name)
-            raise ValueError(
-                f"adaptive_tr solves continuous models, but {which} must be integer or binary. Fix "
-                "them, relax them with the transformation core.relax_integer_vars, or use mindtpy."
-            )
 
     def _functions(self, parameters: Vector) -> Functions:
         dropped = self.vanishing.nodes(parameters)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from adaptive_tr.problem.chained import Link, Wiring
-from pyomo_tr.external.functions import call_of
+from pyomo_tr.external.functions import ExternalCall, call_of
 from pyomo_tr.external.grey_boxes import GreyBox, Row
 from pyomo_tr.reading.reader import Reading
 
@@ -32,8 +32,11 @@ def wire(reading: Reading, boxes: Sequence[GreyBox], rows: int) -> tuple[list[An
             links.append(
                 Link(call, np.array([places.pop(id(u)) for u in call.placeholders]), outputs)
             )
+    runs: dict[Any, Any] = {}
     for node in reading.calls:
         external = call_of(node)
+        if isinstance(external, ExternalCall):
+            external.runs = runs.setdefault(external.identity, external.runs)
         outputs = np.arange(first, first := first + external.arguments)
         if id(node) in places:  # else it has been read twice
             links.append(Link(external, np.array([places.pop(id(node))]), outputs))

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from adaptive_tr.analysis.report import Report
     from adaptive_tr.linalg.arrays import Vector
+    from pyomo_tr.analysis.sensitivity import Estimate
     from pyomo_tr.session import Session
 
 
@@ -74,11 +75,14 @@ class AdaptiveTrBase:
 
         return answers.report(self._session.latest())
 
-    def covariance(self, variables: Iterable[Any]) -> Vector:
-        """Of these variables, at the latest solution of a least-squares fit."""
+    def covariance(self, variables: Iterable[Any], noise: float | None = None) -> Vector:
+        """Of these variables or expressions, at the latest solution of a least-squares fit.
+
+        `noise` is the standard deviation of a weighted residual, if that is known.
+        """
         from pyomo_tr.analysis import answers
 
-        return answers.covariance(self._session.latest(), variables)
+        return answers.covariance(self._session.latest(), variables, noise)
 
     def reduced_hessian(self, variables: Iterable[Any]) -> Vector:
         """The objective's Hessian in these variables, as all others follow the optimum."""
@@ -87,10 +91,16 @@ class AdaptiveTrBase:
         return answers.reduced_hessian(self._session.latest(), variables)
 
     def sensitivity(self, parameters: Sequence[Any]) -> ComponentMap:
-        """The latest solution's derivatives, as `derivatives[parameter][variable]`."""
+        """The latest solution's derivatives, as `derivatives[parameter][component]`."""
         from pyomo_tr.analysis.sensitivity import sensitivity
 
         return sensitivity(self._session.latest(), parameters)
+
+    def estimate(self, values: Any) -> Estimate:
+        """The solution at these values of parameters, to first order, as `estimate[component]`."""
+        from pyomo_tr.analysis.sensitivity import estimate
+
+        return estimate(self._session.latest(), values)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy translates afresh; CasADi's buffers cannot be copied."""

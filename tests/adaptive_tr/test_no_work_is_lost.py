@@ -49,7 +49,7 @@ def crashing(runs):
     return simulate
 
 
-@pytest.mark.parametrize("runs", [24, 30, 40])
+@pytest.mark.parametrize("runs", [14, 18, 24])
 def test_a_crash_leaves_the_progress_in_a_pyomo_model(runs):
     m, solver = pyo.ConcreteModel(), pyo.SolverFactory("adaptive_tr")
     m.x, m.simulator = pyo.Var(initialize=-3), pyo.ExternalFunction(crashing(runs))

@@ -229,7 +229,7 @@ X = ca.SX.sym("x", 2)
         ({"x": X, "f": ca.SX.sym("stray")}, {}, {}, "stray"),
         ({"x": 2 * X}, {}, {}, "symbols alone"),
         ({"x": X, "h": X}, {}, {}, "'h'"),
-        ({"x": X}, {"discrete": [False, True]}, {}, r"x\[1\] as integer"),
+        ({"x": X}, {"discrete": [False, True]}, {}, r"x\[1\] must be integer"),
         ({"x": X}, {"tol": 1}, {}, "adaptive_tr.tol"),
         ({"x": X}, {}, {"x0": [1, 2, 3]}, r"x0 has shape \(3,\)"),
         ({"x": X}, {}, {"lbx": [0, 2], "ubx": 1}, r"Crossed.*x\[1\]"),

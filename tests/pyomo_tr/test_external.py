@@ -72,8 +72,8 @@ def test_answers_and_duals_are_those_of_the_algebra(kind):
     stats, expected = solved(m), solved(peer)
     assert_same_answer(m, peer)
     assert stats["iter_count"] <= expected["iter_count"] + 2
-    is_complete = kind in ("all derivatives", "one callback")
-    assert ("second derivatives of F come from" in stats["message"]) != is_complete
+    lacks_hessian = kind in ("a gradient", "one callback without a Hessian")
+    assert ("second derivatives of F come from" in stats["message"]) == lacks_hessian
     assert ("first derivatives" in stats["message"]) == (kind == "values alone")
 
 

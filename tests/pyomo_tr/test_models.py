@@ -215,9 +215,7 @@ def _uses(name):
 
 
 REFUSED = {
-    "bad.*relax_integer_vars": lambda m: _with(
-        m, "bad", pyo.Var(domain=pyo.Binary), c=_uses("bad")
-    ),
+    "bad.*relax_integers": lambda m: _with(m, "bad", pyo.Var(domain=pyo.Binary), c=_uses("bad")),
     "f, bad": lambda m: _with(m, "bad", pyo.Objective(expr=m.x)),
     "bad.*SOS": lambda m: _with(
         m, "s", pyo.Var([1, 2]), bad=lambda m: pyo.SOSConstraint(var=m.s, sos=1)

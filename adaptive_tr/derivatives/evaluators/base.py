@@ -55,6 +55,9 @@ class ModelFunctions(Functions):
     def prepare(self, with_hessian: bool) -> None:
         """Build now what every solve will need."""
 
+    def keep_within(self, lower: Vector, upper: Vector) -> None:
+        """The bounds of x in the next solve, for code that is differenced."""
+
     def least_squares_matrix(self, x: Vector) -> Matrix | None:
         return self.plain().least_squares_matrix(x) if self.build_plain else None
 

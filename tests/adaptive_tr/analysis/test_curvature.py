@@ -126,8 +126,9 @@ def test_an_opti_is_asked_in_its_own_variables():
     solution = opti.solve()
     assert casadi_tr.covariance(opti, p) == expected(t, y)
     assert casadi_tr.covariance(solution, [p[0], p[1]]) == expected(t, y)
-    with pytest.raises(ValueError, match="not made of the variables"):
-        casadi_tr.covariance(opti, 2 * p)
+    assert casadi_tr.covariance(opti, 2 * p) / 4 == expected(t, y)
+    with pytest.raises(ValueError, match="not made of the symbols"):
+        casadi_tr.covariance(opti, ca.MX.sym("foreign"))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -203,7 +204,7 @@ def test_an_objective_that_is_no_sum_of_squares(objective):
 
 def test_other_refusals_name_their_cause():
     m = fit(t=T[:2], y=Y[:2])
-    m.spare, m.fixed = pyo.Var(), pyo.Var()
+    m.spare, m.fixed, m.block = pyo.Var(), pyo.Var(), pyo.Block()
     m.fixed.fix(1)
     solver = solver_of(m)
     for variables, cause in (
@@ -211,7 +212,7 @@ def test_other_refusals_name_their_cause():
         ([m.spare], "cannot identify spare"),
         ([m.fixed], "fixed is fixed"),
         ([m.a, m.a], "a is repeated"),
-        ([m.f], "f is no variable"),
+        ([m.block], "block is no variable"),
     ):
         with pytest.raises(ValueError, match=cause):
             solver.covariance(variables)

@@ -210,16 +210,23 @@ def test_an_integrator_may_fail_on_any_thread(monkeypatch):
 
 
 class Drag(ca.Callback):
-    """v³, with derivatives by differences. It notes where it was called."""
+    """v³, with its derivative. It notes where it was called."""
 
     def __init__(self):
         super().__init__()
         self.speeds = []
-        self.construct("drag", {"enable_fd": True})
+        self.construct("drag", {})
 
     def eval(self, arguments):
         self.speeds.append(float(arguments[0]))
         return [arguments[0] ** 3]
+
+    def has_jacobian(self):
+        return True
+
+    def get_jacobian(self, name, inputs, outputs, options):
+        v, drag = ca.SX.sym("v"), ca.SX.sym("drag")
+        return ca.Function(name, [v, drag], [3 * v**2], inputs, outputs)
 
 
 def test_a_callback_stays_on_one_thread_and_is_called_once_for_each_point():

@@ -1,0 +1,1 @@
+"""Models that call code without derivatives, whose runs are what a solve costs."""
