@@ -67,6 +67,7 @@ SWITCHES: dict[str, tuple[str, Any]] = {
     "limit on idle steps": ("idle_steps", inf),
     "restoration": (_METHOD + "attempt.Attempt._restore", _giving_up),
     "recentring": (_METHOD + "attempt.Attempt._recentre", _giving_up),
+    "narrowing": (_METHOD + "attempt.Attempt._narrow", _nothing),
     "limit on setbacks": ("setbacks", 100),
     "restoration's patience": ("restoration_steps", 10**5),
     "further attempts": ("attempts", 0),

@@ -14,7 +14,7 @@ from adaptive_tr.constrained.interior_point.loop import BarrierLoop
 from adaptive_tr.constrained.interior_point.method import InteriorPoint
 from adaptive_tr.constrained.interior_point.restoration import Restoration
 from adaptive_tr.constrained.interior_point.termination import Termination
-from adaptive_tr.linalg.arrays import Vector, inf_norm
+from adaptive_tr.linalg.arrays import Vector, any_of, inf_norm
 from adaptive_tr.nlp.lagrangian_hessian import LagrangianHessian
 from adaptive_tr.nlp.scaled import ScaledPoint, Scales
 from adaptive_tr.nlp.scaling import own_scales, row_units
@@ -42,13 +42,8 @@ class Attempt:
         self.certificate, self.monitor, self.incumbent = certificate, monitor, monitor.incumbent
         self.nlp, self.parameters = nlp, parameters = start.nlp, method.parameters
         tolerance = parameters.relaxation * min(certificate.tol, certificate.most_violation)
-        relaxation = tolerance * np.minimum(row_units(start) * nlp.row_weights, 1.0)
-        self.problem = (
-            BarrierProblem(nlp, Barrier(nlp, relaxation, parameters))
-            if products is None
-            else RelaxedProblem(nlp, relaxation, products, parameters)
-        )
-        self.has_products = products is not None
+        self.products, self.has_products = products, products is not None
+        self._relax(tolerance * np.minimum(row_units(start) * nlp.row_weights, 1.0))
         self.first_hessian = hessian.matrix(start, np.zeros(nlp.m))
         self.least_mu = parameters.least_mu * certificate.tol * min(1.0, nlp.objective_weight)
         self.divergence = Divergence(start.unscaled, nlp.presolve)
@@ -57,6 +52,15 @@ class Attempt:
         self.is_hasty = False  # whether it leaves a slow restoration to the next attempt
         self.may_rescale = False
         self.better_scales: Scales | None = None  # set if it has ended for want of them
+
+    def _relax(self, relaxation: Vector) -> None:
+        """Sets the problem whose inequalities are widened by so much."""
+        nlp, parameters, self.relaxation = self.nlp, self.parameters, relaxation
+        self.problem = (
+            BarrierProblem(nlp, Barrier(nlp, relaxation, parameters))
+            if self.products is None
+            else RelaxedProblem(nlp, relaxation, self.products, parameters)
+        )
 
     @property
     def point(self) -> ScaledPoint:
@@ -133,12 +137,28 @@ class Attempt:
         loop = self.loop
         is_relaxed = self.has_products and loop.mu > loop.least_mu and loop.is_nearly_feasible
         is_feasible = is_relaxed or self.certificate.is_feasible(self.point.unscaled)
+        if not is_feasible and self._narrow():
+            return None
         if (is_feasible or loop.is_nearly_feasible) and self._seek_scales(of_constraints=False):
             return self._failure()
         ending = self.recover(is_feasible)
         if ending and not ending[0].is_proven:
             self._seek_scales()
         return ending
+
+    def _narrow(self) -> bool:
+        """The widening was measured at the start. Where a constraint's terms have since shrunk,
+        it may be more than the certificate allows, and then no solution of the problem passes."""
+        which = self.certificate.rows.searchsorted(self.nlp.rows)
+        errors = self.certificate.primal_errors(self.point.unscaled, which)
+        is_widened = self.nlp.box.is_free[self.nlp.n :] & (errors > 1)
+        is_cause = is_widened & (abs(self.point.violations) < 2 * self.relaxation)
+        if not any_of(is_cause):
+            return False
+        self.monitor.event("The inequalities were widened too much: narrowing them.")
+        self._relax(self.relaxation / np.where(is_cause, errors / self.parameters.relaxation, 1.0))
+        self.restart(self.point, self.parameters.restart_mu)
+        return True
 
     def recover(self, is_feasible: bool) -> Ending | None:
         """Until the model is known to be feasible, each restoration lowers the violation tenfold.

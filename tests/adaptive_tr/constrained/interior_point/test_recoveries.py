@@ -175,3 +175,14 @@ def test_a_slow_restoration_gives_way_to_the_next_attempt():
     found, expected = solver(**bounds), ca.nlpsol("peer", "ipopt", nlp, DEFAULT_IPOPT)(**bounds)
     assert solver.stats()["success"]
     assert float(found["f"]) == pytest.approx(float(expected["f"]), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_inequality_that_leaves_one_point_is_narrowed_to_it(seed):
+    """Its gradient vanishes there, so the first widening is more than counts as feasible."""
+    random, z = np.random.default_rng(seed), ca.SX.sym("z", seed + 1)
+    centre, costs, start = 3 * random.normal(size=(3, seed + 1))
+    solver = nlpsol({"x": z, "f": ca.dot(costs, z), "g": ca.sumsqr(z - centre)})
+    answer = flat(solver(x0=start, ubg=0)["x"])
+    assert solver.stats()["success"]
+    assert answer == pytest.approx(centre, abs=1e-5)
