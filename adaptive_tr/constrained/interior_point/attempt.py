@@ -42,7 +42,7 @@ class Attempt:
         self.certificate, self.monitor, self.incumbent = certificate, monitor, monitor.incumbent
         self.nlp, self.parameters = nlp, parameters = start.nlp, method.parameters
         tolerance = parameters.relaxation * min(certificate.tol, certificate.most_violation)
-        self.products, self.has_products = products, products is not None
+        self.products = products
         self._relax(tolerance * np.minimum(row_units(start) * nlp.row_weights, 1.0))
         self.first_hessian = hessian.matrix(start, np.zeros(nlp.m))
         self.least_mu = parameters.least_mu * certificate.tol * min(1.0, nlp.objective_weight)
@@ -135,7 +135,8 @@ class Attempt:
         if self.divergence.is_far_out and (ending := self._unbounded(is_stuck=True)):
             return ending
         loop = self.loop
-        is_relaxed = self.has_products and loop.mu > loop.least_mu and loop.is_nearly_feasible
+        has_products = self.products is not None
+        is_relaxed = has_products and loop.mu > loop.least_mu and loop.is_nearly_feasible
         is_feasible = is_relaxed or self.certificate.is_feasible(self.point.unscaled)
         if not is_feasible and self._narrow():
             return None
